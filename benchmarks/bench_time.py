@@ -25,7 +25,7 @@ def measure(bench, order, folder):
     }
     predicted_s = gonio.check(scan, bench).duration_s
     run = gonio.run(scan, bench, folder / f"{bench}-{order}.h5", simulate=True)
-    detectors, duration_s = run.bench.detectors, run.course.duration_s
+    detectors, duration_s = run.bench.detectors, run.history.duration_s
     lit = (block for block in run.blocks() if block.role == "reflected")
     integrating_s = sum(len(block.signal) * detectors[block.detector].reading_s for block in lit)
     u_rel = np.median(run["u_brdf"] / run["brdf"])

@@ -11,10 +11,10 @@ import tracemalloc
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from browsing import Console, chromium, form, serving
-
 import gonio
 from gonio.evaluation.live import LiveEvaluator
+
+from helpers.browsing import Console, chromium, form, serving
 
 GEOMETRIES, WAVELENGTHS = "hemisphere(theta_i=45, n=100)", "402 to 699 step 3"
 POINTS, PARTS = 10_000, 10

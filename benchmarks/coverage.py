@@ -12,7 +12,7 @@ import numpy as np
 
 import gonio
 from gonio.config.presets import load_bench
-from gonio.runner.validating import default_scan
+from gonio.validation.validating import default_scan
 
 
 def cases():

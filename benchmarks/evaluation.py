@@ -17,7 +17,7 @@ import gonio
 from gonio.evaluation.equation import MeasurementEquation
 from gonio.evaluation.reduction import Reducer
 from gonio.evaluation.results import evaluate_signals
-from gonio.record import Block
+from gonio.model.blocks import Block
 from gonio.uncertainty import montecarlo
 
 GEOMETRIES, WAVELENGTHS = 100, 200

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from faulting import BENCHES, KINDS, all_cases, outcome
+from helpers.faulting import BENCHES, KINDS, all_cases, outcome
 
 VERDICTS = ("correct", "flagged", "stopped", "unseen", "failed")
 

@@ -8,11 +8,11 @@ from tempfile import TemporaryDirectory
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
-from faulting import u_random
-from killing import check_finished, kill_until_done, timed_sitting
-from running import scan_of, write_toml
-
 import gonio
+
+from helpers.faulting import u_random
+from helpers.killing import check_finished, kill_until_done, timed_sitting
+from helpers.running import scan_of, write_toml
 
 SCAN = scan_of("ptfe", ["0:45", "30:0"], [450, 550, 650], readings=8, order="as-listed")
 

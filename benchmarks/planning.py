@@ -10,12 +10,12 @@ from gonio.config.presets import load_bench
 from gonio.config.sample import Sample
 from gonio.geometry.angles import directions, separation_deg
 from gonio.geometry.sets import named_set
-from gonio.planning.motion import Motion, Pose
+from gonio.planning.motion import MotionPlanner, Pose
 
 
 def plan(angles_deg):
     """Place, order and check every path. Returns the number of geometries accepted."""
-    motion = Motion(load_bench("rosi"), Sample(name="tile", size_mm=100, thickness_mm=10))
+    motion = MotionPlanner(load_bench("rosi"), Sample(name="tile", size_mm=100, thickness_mm=10))
     poses = [pose for pose in motion.place(angles_deg, (0, 0)) if isinstance(pose, Pose)]
     start = motion.incident(poses[0])
     stops = [motion.home, start, *(poses[point] for point in motion.order(poses, start)), start]

@@ -15,7 +15,7 @@ class LinkError(PassingFaultError):
     """No reply, a malformed one, or a lost connection. The link stays unusable until reopened."""
 
 
-class WaitOutError(PassingFaultError):
+class InterlockError(PassingFaultError):
     """A condition worth waiting for, such as an open door."""
 
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 from gonio.errors import GonioError, RefusedError, StoppedError
 
 if TYPE_CHECKING:
+    from gonio.acquisition.characterizing import characterize
+    from gonio.acquisition.measurement import Measurement
     from gonio.api import begin, check, evaluate, export, open_run, resume, run, run_campaign
-    from gonio.runner.characterizing import characterize
-    from gonio.runner.measurement import Measurement
-    from gonio.runner.validating import validate
     from gonio.storage.run import Run
+    from gonio.validation.validating import validate
 
 __all__ = [
     "GonioError",
@@ -35,9 +35,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "characterize": "gonio.runner.characterizing",
-    "validate": "gonio.runner.validating",
-    "Measurement": "gonio.runner.measurement",
+    "characterize": "gonio.acquisition.characterizing",
+    "validate": "gonio.validation.validating",
+    "Measurement": "gonio.acquisition.measurement",
     "Run": "gonio.storage.run",
 }
 

@@ -5,28 +5,30 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
+from gonio.acquisition.checking import CheckedScan
+from gonio.config.presets import BenchLike
+from gonio.config.scan import ScanLike
+from gonio.evaluation import offline
 from gonio.formats.export import write_export
-from gonio.runner import evaluating
-from gonio.runner.checking import BenchLike, Checked, ScanLike
-from gonio.storage.recording import is_finished
 from gonio.storage.run import Run
 from gonio.storage.runfile import require_new
+from gonio.storage.writer import is_finished
 
 if TYPE_CHECKING:
-    from gonio.devices.roles.operator import Operator
-    from gonio.runner.campaign_summary import Summary
-    from gonio.runner.measurement import Measurement
+    from gonio.acquisition.measurement import Measurement
+    from gonio.campaign.summary import CampaignSummary
+    from gonio.devices.operator import Operator
 
 PathLikeStr: TypeAlias = str | PathLike[str]
 Watch: TypeAlias = "Callable[[Measurement], None]"
 
 
-def check(scan: ScanLike, bench: BenchLike) -> Checked:
+def check(scan: ScanLike, bench: BenchLike) -> CheckedScan:
     """Check a scan, given as a file or a dict, with nothing connected.
 
     The answer has `ok`, `points`, `duration_s`, `refused`, `notes` and `warnings`.
     """
-    return Checked(scan, bench)
+    return CheckedScan(scan, bench)
 
 
 def begin(
@@ -46,13 +48,13 @@ def begin(
     Call `run()` on the answer, or give its `plan()` to a RunEngine of your own. Without an
     `operator`, a real bench asks at the terminal.
     """
-    from gonio.runner.simulating import simulation_from
+    from gonio.acquisition.simulating import simulation_from
 
     simulation = simulation_from(simulate, seed, ideal, faults, speedup)
     require_new(Path(out))
-    checked = Checked(scan, bench)
+    checked = CheckedScan(scan, bench)
     checked.require_ok()
-    from gonio.runner.measurement import Measurement  # slow, so after what may be refused
+    from gonio.acquisition.measurement import Measurement  # slow, so after what may be refused
 
     return Measurement.begin(checked, out, simulation, operator)
 
@@ -91,7 +93,7 @@ def resume(
     watch: "Watch | None" = None,
 ) -> Run:
     """Finish a run that was stopped or cut off. A complete one is only opened."""
-    from gonio.runner.measurement import Measurement
+    from gonio.acquisition.measurement import Measurement
 
     if is_finished(Path(path)):
         return open_run(path)
@@ -107,23 +109,23 @@ def run_campaign(
     faults: Sequence[str] = (),
     operator: "Operator | None" = None,
     watch: "Watch | None" = None,
-) -> "Summary":
+) -> "CampaignSummary":
     """Measure a campaign file's scans, or pick them up. Raises as `run` does.
 
     The answer has `results`, `runs` and `checks`, each by name, and prints as the summary.
     """
+    from gonio.acquisition.simulating import simulation_from
+    from gonio.campaign.runner import CampaignRunner
+    from gonio.campaign.steps import Steps
     from gonio.config.campaign import Campaign
-    from gonio.runner.campaign import Conductor
-    from gonio.runner.campaign_steps import Steps
-    from gonio.runner.simulating import simulation_from
 
     steps = Steps(Campaign.load(path), simulation_from(simulate, seed, ideal, faults))
-    return Conductor(steps, operator, lambda measurement: measurement.run(watch)).run()
+    return CampaignRunner(steps, operator, lambda measurement: measurement.run(watch)).run()
 
 
 def open_run(path: PathLikeStr) -> Run:
     """An unfinished run gives its results as far as it got."""
-    return evaluating.open_run(Path(path))
+    return offline.open_run(Path(path))
 
 
 def evaluate(
@@ -137,7 +139,7 @@ def evaluate(
 ) -> Run:
     """Evaluate a run again, or a table of readings, into a new run file."""
     described = None if scan is None else Path(scan)
-    return evaluating.evaluate(Path(source), Path(out), bench, described, quantity, monte_carlo)
+    return offline.evaluate(Path(source), Path(out), bench, described, quantity, monte_carlo)
 
 
 def export(run: Run | PathLikeStr, format: str, out: PathLikeStr) -> None:

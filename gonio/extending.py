@@ -1,9 +1,8 @@
 """What a lab's own driver and its simulator import. docs/extending.md explains the names."""
 
-from gonio.config.model import Section
-from gonio.devices.faults import EmergencyStopError, FaultError, PassingFaultError
-from gonio.devices.instrument import Instrument
-from gonio.devices.kinds import (
+from gonio.config.fields import Section
+from gonio.devices.drivers.instrument import Instrument
+from gonio.devices.drivers.kinds import (
     Arm,
     Controller,
     Meter,
@@ -15,10 +14,11 @@ from gonio.devices.kinds import (
     SupplyState,
     Thermometer,
 )
+from gonio.devices.drivers.motion import or_else
+from gonio.devices.drivers.readback import confirm
+from gonio.devices.faults import EmergencyStopError, FaultError, PassingFaultError
 from gonio.devices.links.link import SerialSettings
-from gonio.devices.motion import or_else
-from gonio.devices.readback import confirm
-from gonio.devices.tasks import Task
+from gonio.devices.links.tasks import Task
 from gonio.simulators.normals import normals
 from gonio.simulators.wire import Simulator
 

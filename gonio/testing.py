@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
+    from gonio.acquisition.measurement import Measurement
+    from gonio.config.presets import BenchLike
     from gonio.config.sample import Sample
-    from gonio.record import Floats
-    from gonio.runner.checking import BenchLike, ScanLike
-    from gonio.runner.measurement import Measurement
+    from gonio.config.scan import ScanLike
+    from gonio.model.arrays import Floats
     from gonio.simulators.bench import SimulatedBench
     from gonio.storage.run import Run
 
@@ -37,8 +38,8 @@ class BenchUnderTest:
         ideal: bool,
         faults: Sequence[str],
     ) -> None:
+        from gonio.acquisition.simulating import Simulation, parse_faults
         from gonio.config.presets import load_bench
-        from gonio.runner.simulating import Simulation, parse_faults
 
         self.bench, self._folder, self._held = load_bench(bench), folder, held
         self._simulation = Simulation(seed, ideal)
@@ -50,12 +51,12 @@ class BenchUnderTest:
 
     def begin(self, scan: "ScanLike") -> "Measurement":
         """For a RunEngine of the test's own, or to follow or stop the run."""
-        from gonio.runner.checking import Checked
-        from gonio.runner.measurement import Measurement
+        from gonio.acquisition.checking import CheckedScan
+        from gonio.acquisition.measurement import Measurement
 
         number = next(self._numbers)
         measurement = Measurement.begin(
-            Checked(scan, self.bench),
+            CheckedScan(scan, self.bench),
             self._folder / f"run-{number + 1}.h5",
             replace(self._simulation, start_s=number * _DAY_S, repetition=number),
         )
@@ -70,13 +71,13 @@ class BenchUnderTest:
         """A bench file for instruments on loopback that hold the scan's sample, for any program."""
         import tomli_w
 
-        from gonio.runner import simulating
-        from gonio.runner.checking import Checked
+        from gonio.acquisition import simulating
+        from gonio.acquisition.checking import CheckedScan
         from gonio.simulators.server import Server
 
         number = next(self._numbers)
         simulation = replace(self._simulation, start_s=number * _DAY_S, repetition=number)
-        simulator = simulating.simulated_bench(checked := Checked(scan, self.bench), simulation)
+        simulator = simulating.simulated_bench(checked := CheckedScan(scan, self.bench), simulation)
         self._adopt(simulator, checked.scan.sample)
         server = self._held.enter_context(Server(simulator.hub, simulator.operate))
         path = self._folder / f"served-{number + 1}.toml"
@@ -95,7 +96,7 @@ class BenchUnderTest:
         return simulator.truth(points.angles_deg, points.wavelength_nm, state, settings.quantity)
 
     def _adopt(self, simulator: "SimulatedBench | None", sample: "Sample") -> None:
-        from gonio.runner.simulating import parse_faults
+        from gonio.acquisition.simulating import parse_faults
 
         if simulator is not None:
             self.simulator = self._by_sample[sample] = simulator

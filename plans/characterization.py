@@ -7,12 +7,12 @@ from itertools import count
 from typing import Any
 
 from gonio.characterization.steps import ORDER, Ask, Comparison, Series, Step, takes_of
+from gonio.devices import ranging
 from gonio.devices.faults import FaultError
-from gonio.devices.roles import ranging
-from gonio.devices.roles.reader import Reading
-from gonio.devices.roles.rig import Rig
-from gonio.devices.tasks import Task
-from gonio.planning.takes import Take
+from gonio.devices.links.tasks import Task
+from gonio.devices.reader import Reading
+from gonio.devices.rig import Rig
+from gonio.planning.steps import AcquisitionStep
 from gonio.plans.stubs import Plan, Recorder, measuring_run, perform
 
 _HEADROOM = 2.5  # a sweep may find more light than there was where its range was chosen
@@ -92,7 +92,7 @@ def _level(reading: Reading) -> float:
     return float(abs(block.signal).max()) / block.range * capacity
 
 
-def _held(take: Take, step: ranging.Step) -> Take:
+def _held(take: AcquisitionStep, step: ranging.Step) -> AcquisitionStep:
     return take._replace(held=(step.gain_v_per_a, step.range))
 
 

@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from gonio.devices.faults import FaultError
-from gonio.devices.roles.readings import Level
-from gonio.devices.roles.rig import Rig
+from gonio.devices.readings import Level
+from gonio.devices.rig import Rig
 from gonio.planning.schedule import Schedule
-from gonio.planning.takes import Bracket
+from gonio.planning.steps import Bracket
 from gonio.plans.stubs import Plan, Recorder, measuring_run, perform
 
 _MAX_DRIFTS = 3  # attempts at one bracket

@@ -15,12 +15,12 @@ from typing import Any, TypeAlias
 from bluesky.preprocessors import finalize_wrapper, run_wrapper
 from bluesky.utils import IllegalMessageSequence, Msg
 
-from gonio.devices.roles.base import data_key
-from gonio.devices.roles.reader import Reading
-from gonio.devices.roles.rig import Rig
-from gonio.devices.tasks import T, Task
+from gonio.devices.base import data_key
+from gonio.devices.links.tasks import T, Task
+from gonio.devices.reader import Reading
+from gonio.devices.rig import Rig
 from gonio.errors import GonioError
-from gonio.planning.takes import Take
+from gonio.planning.steps import AcquisitionStep
 
 Plan: TypeAlias = Generator[Msg, Any, T]
 
@@ -101,7 +101,7 @@ class Recorder:
         self.bracket, self.attempt, self.rig.reader.darks = bracket, self.number, {}
         self.rig.reader.room_light.oldest = None
 
-    def read(self, take: Take, own_dark: bool = False) -> Plan[Reading]:
+    def read(self, take: AcquisitionStep, own_dark: bool = False) -> Plan[Reading]:
         """Arrange the bench and read the light, and the dark if no fresh one is at hand."""
         rig, reading = self.rig, None
         if own_dark:
@@ -131,7 +131,9 @@ class Recorder:
         for block in blocks:
             yield from self._emit("primary", block.fields())
 
-    def take(self, take: Take, own_dark: bool = False, closes: bool = False) -> Plan[Reading]:
+    def take(
+        self, take: AcquisitionStep, own_dark: bool = False, closes: bool = False
+    ) -> Plan[Reading]:
         reading = yield from self.read(take, own_dark)
         yield from self.save(reading, closes)
         return reading

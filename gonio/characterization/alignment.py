@@ -18,8 +18,8 @@ from gonio.characterization.mirror import Mirror
 from gonio.characterization.plots import Trace, curves
 from gonio.characterization.sighting import ACROSS, ERRORS, UP, Jitter, Sighting, jitter, sighting
 from gonio.characterization.steps import Ask, Job, Series, Step, UnfitError, middle
-from gonio.planning.takes import Take
-from gonio.record import Floats
+from gonio.model.arrays import Floats
+from gonio.planning.steps import AcquisitionStep
 
 _STEEP_DEG = (60.0, 45.0, 30.0)  # the first that the sample allows
 _RETURNS, _AWAY_DEG = 14, 10.0
@@ -50,7 +50,7 @@ def steps(job: Job) -> list[Step]:
     edge_mm = mirror.aperture_mm + np.array([-0.2, 0.2]) * mirror.beam_mm
     axes = (ACROSS, UP) if mirror.can_tilt else (ACROSS,)
 
-    def returning(look: Look, away: Take, edge: list[Take]) -> Series:
+    def returning(look: Look, away: AcquisitionStep, edge: list[AcquisitionStep]) -> Series:
         return Series(look, [away, edge[0], away, edge[1]] * _RETURNS, ranging=away)
 
     def sweeps(incidence_deg: float, roll_deg: float) -> list[Series]:
@@ -88,7 +88,7 @@ def steps(job: Job) -> list[Step]:
     return [Ask(text, {"mount": "mirror"}), *found]
 
 
-def _on_the_ring(mirror: Mirror, direct: Take, offsets_mm: Any) -> list[Take]:
+def _on_the_ring(mirror: Mirror, direct: AcquisitionStep, offsets_mm: Any) -> list[AcquisitionStep]:
     """Beyond the end of its cable, the ring comes round from the other side."""
     low, high = mirror.job.bench.axes["ring"].limits
     ring_deg = direct.pose.ring_deg

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import tomli_w
 from scipy.special import chdtri, ndtr
 
-from gonio.config.records import Record
+from gonio.config.calibrations import Calibration
 from gonio.errors import GonioError
 from gonio.report.figures import Plot
 from gonio.storage.run import Run
@@ -96,7 +96,7 @@ def record_text(adoptable: Adoptable, findings: Findings, run: Run) -> str:
         "values": adoptable.values,
     }
     content = _plain({key: value for key, value in content.items() if value is not None})
-    Record.model_validate(content)
+    Calibration.model_validate(content)
     lines = [line for remark in findings.remarks for line in textwrap.wrap(remark, 98)]
     for name, estimate in findings.estimates.items():
         parts = ", ".join(f"{cause} {u:.2g}" for cause, u in estimate.parts.items())

@@ -15,7 +15,7 @@ from gonio.characterization import (
 )
 from gonio.characterization.findings import Findings
 from gonio.characterization.levels import Levels
-from gonio.characterization.steps import Colour, Job, Step, sweep
+from gonio.characterization.steps import Job, SpectralSetting, Step, sweep
 from gonio.config.bench import Bench
 from gonio.config.scan import Scan, load_scan
 from gonio.planning.checks import light_paths
@@ -47,7 +47,7 @@ def job_for(kind: Kind, bench: Bench, scan: Scan | None) -> Job:
     if scan is not None:
         # No result is corrected here, so a record of another sample does no harm.
         paths = light_paths(bench.uncalibrated.model_copy(update={"calibrations": ()}), scan)
-        return Job(bench, scan, list(map(Colour, paths, scan.scan.wavelengths_nm)))
+        return Job(bench, scan, list(map(SpectralSetting, paths, scan.scan.wavelengths_nm)))
     colours, limits = sweep(bench, kind.step_nm), bench.limits
     sample = {
         "name": UNNAMED,

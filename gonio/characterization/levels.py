@@ -10,7 +10,8 @@ import numpy as np
 from gonio.characterization.steps import Series, Step
 from gonio.config.bench import Bench
 from gonio.evaluation.averaging import block_scatter, mean_time_s
-from gonio.record import Block, Floats, used_blocks
+from gonio.model.arrays import Floats
+from gonio.model.blocks import Block, used_blocks
 
 
 class Levels(NamedTuple):

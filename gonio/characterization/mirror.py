@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gonio.characterization.steps import Colour, Job, UnfitError
+from gonio.characterization.steps import Job, SpectralSetting, UnfitError
 from gonio.config.cell import aperture_radius_mm, footprint_mm
 from gonio.geometry.arms import euler_zyz
 from gonio.geometry.frames import Layout, geometry_of
+from gonio.model.arrays import Floats
 from gonio.planning.motion import Pose
-from gonio.planning.takes import Take
-from gonio.record import Floats
+from gonio.planning.steps import AcquisitionStep
 
 _READINGS = 3
 _LEAST_MARGIN_MM = 5.0
@@ -46,12 +46,12 @@ class Mirror:
 
     def takes(
         self,
-        colour: Colour,
+        colour: SpectralSetting,
         incidence_deg: float,
         offsets_mm: Any,
         roll_deg: float = 0.0,
         near: Pose | None = None,
-    ) -> list[Take]:
+    ) -> list[AcquisitionStep]:
         """The ring stands still, and the mirror puts the beam (across, up) from the centre."""
         turns_deg = np.degrees(np.asarray(offsets_mm, dtype=float) / (2 * self.distance_mm))
         turns_deg[:, 1] /= math.cos(math.radians(incidence_deg))

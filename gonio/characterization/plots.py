@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import SubFigure
 
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 from gonio.report.figures import Plot, legend_beside, literal, style_of, tidy
 
 _MOST_MARKERS = 80

@@ -9,7 +9,8 @@ from gonio.characterization.findings import InconclusiveError
 from gonio.characterization.levels import Levels
 from gonio.characterization.mirror import RIM_REL, Mirror
 from gonio.geometry.frames import lay_out
-from gonio.record import Block, Floats
+from gonio.model.arrays import Floats
+from gonio.model.blocks import Block
 
 # True minus set. The last three only have to be allowed for.
 ERRORS = (

@@ -15,7 +15,7 @@ from gonio.characterization.findings import (
 from gonio.characterization.levels import Levels, interpolation_errors
 from gonio.characterization.plots import Trace, curves
 from gonio.characterization.steps import Job, Series, Step, grouped, middle
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 
 _EVERY_S, _BLOCKS, _READINGS = 60.0, 241, 10
 _HALF_BRACKETS = (2, 3, 5, 8, 11, 15, 22, 30)  # in blocks

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from gonio.config.bench import Bench
+from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
 from gonio.config.scan import Scan
 from gonio.errors import RefusedError
 from gonio.geometry.angles import Geometry
-from gonio.planning.lightpaths import LightPath, NoLightPathError, light_path
-from gonio.planning.motion import Motion, Pose
-from gonio.planning.takes import Take
+from gonio.planning.motion import MotionPlanner, Pose
+from gonio.planning.steps import AcquisitionStep
 from gonio.planning.timing import EXCHANGE_S, Timing
 
 Key = TypeVar("Key", bound=Hashable)
@@ -40,9 +40,9 @@ class Series(NamedTuple):
     """Takes that belong together, and are begun again together after an interruption."""
 
     label: Any
-    takes: list[Take]
+    takes: list[AcquisitionStep]
     # Read first, only to choose the one gain and range that all the others keep.
-    ranging: Take | None = None
+    ranging: AcquisitionStep | None = None
     own_darks: bool = False
     every_s: float = 0.0
 
@@ -50,19 +50,19 @@ class Series(NamedTuple):
 class Comparison(NamedTuple):
     """One steady light, read on the neighbouring gains and ranges that it suits."""
 
-    take: Take
+    take: AcquisitionStep
     before: Ask | None = None  # asked only if this detector or another has settings left
 
 
 Step: TypeAlias = Ask | Series | Comparison
 
 
-class Colour(NamedTuple):
+class SpectralSetting(NamedTuple):
     path: LightPath
     wavelength_nm: float
 
 
-def sweep(bench: Bench, step_nm: float) -> list[Colour]:
+def sweep(bench: Bench, step_nm: float) -> list[SpectralSetting]:
     """For each detector that a band names, from one end of its bands to the other."""
     colours = []
     for name in dict.fromkeys(band.detector for band in bench.bands):
@@ -72,27 +72,29 @@ def sweep(bench: Bench, step_nm: float) -> list[Colour]:
         for wavelength_nm in np.unique([low, *between, high]).astype(float).tolist():
             with suppress(NoLightPathError):  # a gap between bands
                 path = light_path(bench, wavelength_nm, detector=name)
-                colours.append(Colour(path, wavelength_nm))
+                colours.append(SpectralSetting(path, wavelength_nm))
     return colours
 
 
-def grouped(colours: Iterable[Colour], key: Callable[[LightPath], Key]) -> dict[Key, list[Colour]]:
+def grouped(
+    colours: Iterable[SpectralSetting], key: Callable[[LightPath], Key]
+) -> dict[Key, list[SpectralSetting]]:
     groups = defaultdict(list)
     for colour in sorted(set(colours), key=lambda colour: colour.wavelength_nm):
         groups[key(colour.path)].append(colour)
     return dict(groups)
 
 
-def middle(colours: Sequence[Colour]) -> Colour:
+def middle(colours: Sequence[SpectralSetting]) -> SpectralSetting:
     return colours[len(colours) // 2]
 
 
 class Job:
     """A bench with a sample on it, and the wavelengths to choose from."""
 
-    def __init__(self, bench: Bench, scan: Scan, colours: list[Colour]) -> None:
+    def __init__(self, bench: Bench, scan: Scan, colours: list[SpectralSetting]) -> None:
         self.bench, self.scan, self.colours = bench, scan, colours
-        self.motion = Motion(bench, scan.sample, scan.scan.quantity)
+        self.motion = MotionPlanner(bench, scan.sample, scan.scan.quantity)
         self.by_detector = grouped(colours, lambda path: path.detector)
 
     @property
@@ -106,11 +108,13 @@ class Job:
         size = " × ".join(f"{mm:g}" for mm in sample.size_mm)
         return f"{size} mm across and {sample.thickness_mm:g} mm thick"
 
-    def take(self, role: str, pose: Pose, colour: Colour, readings: int) -> Take:
+    def take(
+        self, role: str, pose: Pose, colour: SpectralSetting, readings: int
+    ) -> AcquisitionStep:
         setting_deg = _HALF_S_HALF_P_DEG if "polarizer" in self.bench.instruments else math.nan
-        return Take(role, pose, *colour, readings, setting_deg=setting_deg)
+        return AcquisitionStep(role, pose, *colour, readings, setting_deg=setting_deg)
 
-    def direct(self, colour: Colour, readings: int) -> Take:
+    def direct(self, colour: SpectralSetting, readings: int) -> AcquisitionStep:
         return self.take("incident", self.motion.incident(), colour, readings)
 
     def on_sample(self, positions_mm: Any) -> list[Pose]:
@@ -121,7 +125,7 @@ class Job:
             raise UnfitError(f"{Geometry(*angles[0].tolist())}: {reason}")
         return [each for each in placed if isinstance(each, Pose)]
 
-    def steady(self, colour: Colour, readings: int) -> Take:
+    def steady(self, colour: SpectralSetting, readings: int) -> AcquisitionStep:
         """The strongest light that the bench is built to read."""
         if self.bench.is_relative:
             return self.take("reflected", self.on_sample([(0, 0)])[0], colour, readings)
@@ -174,7 +178,7 @@ class Job:
         return durations_s
 
 
-def takes_of(step: Step) -> list[Take]:
+def takes_of(step: Step) -> list[AcquisitionStep]:
     if isinstance(step, Series):
         return [step.ranging, *step.takes] if step.ranging else step.takes
     return [step.take] if isinstance(step, Comparison) else []

@@ -13,10 +13,10 @@ from gonio.characterization.findings import (
 )
 from gonio.characterization.levels import Levels, against_centre
 from gonio.characterization.plots import grid_map
-from gonio.characterization.steps import Colour, Job, Series, Step, UnfitError, middle
+from gonio.characterization.steps import Job, Series, SpectralSetting, Step, UnfitError, middle
 from gonio.config.cell import footprint_mm
 from gonio.geometry.sets import raster
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 
 _STEPS_IN_A_RADIUS = 4.3  # 61 positions
 _LEAST_POSITIONS, _MOST_POSITIONS = 9, 5000
@@ -60,7 +60,7 @@ def steps(job: Job) -> list[Step]:
     poses, colours = job.on_sample(_tour(job)[0]), job.colours
     asked_deg, readings = tuple(job.scan.angles_deg[0].tolist()), job.scan.scan.readings
 
-    def series(colour: Colour) -> Series:
+    def series(colour: SpectralSetting) -> Series:
         takes = [job.take("reflected", pose, colour, max(readings, 2)) for pose in poses]
         takes = [take._replace(asked_deg=asked_deg) for take in takes]
         return Series(colour.wavelength_nm, takes, ranging=takes[0])

@@ -7,9 +7,9 @@ import numpy as np
 from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
 from gonio.characterization.levels import Levels
 from gonio.characterization.plots import Trace, curves
-from gonio.characterization.steps import Ask, Colour, Job, Series, Step, UnfitError
-from gonio.planning.lightpaths import NoLightPathError, light_path
-from gonio.record import Floats
+from gonio.characterization.steps import Ask, Job, Series, SpectralSetting, Step, UnfitError
+from gonio.config.lightpaths import NoLightPathError, light_path
+from gonio.model.arrays import Floats
 
 # In air. Each has no strong neighbour within a few nanometres.
 LINES_NM = {
@@ -39,7 +39,7 @@ def steps(job: Job) -> list[Step]:
                 (path,) = {light_path(bench, wavelength_nm) for wavelength_nm in scanned_nm}
             except (NoLightPathError, ValueError):
                 continue  # not within one band
-            peak = job.steady(Colour(path, line_nm), _READINGS)
+            peak = job.steady(SpectralSetting(path, line_nm), _READINGS)
             takes = [peak._replace(wavelength_nm=nm, may_be_dark=True) for nm in scanned_nm]
             text = f"Put a {element} lamp in the place of the source {path.source!r}"
             ask = Ask(f"{text}, for {line_nm:g} nm, then leave the cell", {"line_nm": line_nm})

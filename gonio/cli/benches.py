@@ -25,7 +25,7 @@ def init(
     """Write a bench.toml and a scan.toml to edit."""
     from gonio.config.presets import load_bench, preset_paths
     from gonio.config.scan import load_scan
-    from gonio.devices.catalog import driver_class
+    from gonio.devices.drivers.catalog import driver_class
 
     scan_path = preset_paths(bench)[1]
     preset, scan = load_bench(str(preset_paths(bench)[0])), load_scan(scan_path)

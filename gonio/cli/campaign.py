@@ -10,7 +10,7 @@ from gonio.cli.services import TiledUrl, streaming
 from gonio.errors import StoppedError
 
 if TYPE_CHECKING:
-    from gonio.runner.measurement import Measurement
+    from gonio.acquisition.measurement import Measurement
     from gonio.storage.run import Run
 
 
@@ -24,15 +24,15 @@ def campaign(
     check: Annotated[bool, Option("--check", help="Check and list the scans, and stop.")] = False,
 ) -> None:
     """Measure a list of scans, or pick one up where it stopped."""
+    from gonio.acquisition.simulating import simulation_from
     from gonio.cli.showing import tell, tell_notes
     from gonio.config.campaign import Campaign
     from gonio.report.wording import duration_words, points_words
-    from gonio.runner.simulating import simulation_from
 
     simulation, described = simulation_from(simulate, seed, ideal, fault or ()), Campaign.load(path)
+    from gonio.campaign.runner import CampaignRunner
+    from gonio.campaign.steps import Steps
     from gonio.cli.watching import run_watched  # slow, so after what may be refused
-    from gonio.runner.campaign import Conductor
-    from gonio.runner.campaign_steps import Steps
 
     steps = Steps(described, simulation)
     tell_notes(steps.notes, steps.warnings)
@@ -52,7 +52,7 @@ def campaign(
             with feed.following(measurement):
                 return run_watched(measurement, results=False)
 
-        conductor = Conductor(steps, None, measure, tell, feed.send_later)
+        conductor = CampaignRunner(steps, None, measure, tell, feed.send_later)
         try:
             print(conductor.run())
         except StoppedError:

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from gonio.cli import options
 
 if TYPE_CHECKING:
-    from gonio.runner.characterizing import Characterization, Characterized
+    from gonio.acquisition.characterizing import Characterization, CharacterizationResult
 
 _KINDS_HELP = (
     "gains, solid-angle, signature, stability, alignment, polarization, wavelength or uniformity."
@@ -32,10 +32,10 @@ def characterize(
     fault: options.Faults = None,
 ) -> None:
     """Measure a part of the bench's own budget, and write a calibration record."""
+    from gonio.acquisition.characterizing import Characterization
+    from gonio.acquisition.simulating import simulation_from
     from gonio.cli.showing import tell, tell_notes
     from gonio.report.wording import duration_words
-    from gonio.runner.characterizing import Characterization
-    from gonio.runner.simulating import simulation_from
 
     simulation = simulation_from(simulate, seed, ideal, fault or ())
     begun = Characterization.begin(what, bench, out, scan, simulation)
@@ -52,10 +52,10 @@ def characterize(
     done = begun.complete(watch)
     _print_findings(done)
     _print_adoption(done, None if begun.job.bench.files.name.startswith("preset ") else Path(bench))
-    tell(f"wrote {done.run.path} and {done.plot}, after {duration_words(begun.course.duration_s)}")
+    tell(f"wrote {done.run.path} and {done.plot}, after {duration_words(begun.history.duration_s)}")
 
 
-def _print_findings(done: "Characterized") -> None:
+def _print_findings(done: "CharacterizationResult") -> None:
     from gonio.cli.showing import print_table
 
     run = done.run
@@ -70,16 +70,16 @@ def _print_findings(done: "Characterized") -> None:
         print(textwrap.fill(remark, 100))
 
 
-def _print_adoption(done: "Characterized", bench_file: Path | None) -> None:
+def _print_adoption(done: "CharacterizationResult", bench_file: Path | None) -> None:
     from gonio.characterization.kinds import UNNAMED
+    from gonio.config.calibrations import Calibration
     from gonio.config.files import Files
-    from gonio.config.records import Record
 
     run, names = done.run, list(done.run.bench.calibrations)
     print()
     for path, summary in done.records.items():
         files = Files.open(path)
-        record = files.validate(Record, files.toml())
+        record = files.validate(Calibration, files.toml())
         print(f"{path}, valid until {record.valid_until}: {summary}")
         if record.sample == UNNAMED:
             print("  It holds for one sample, which has no name here: give a --scan to adopt it.")

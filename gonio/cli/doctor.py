@@ -12,11 +12,11 @@ def doctor(
     bench: options.BenchName, simulate: options.Simulate = False, fault: options.Faults = None
 ) -> None:
     """Check each instrument's connection, identity and settings. Nothing moves."""
+    from gonio.acquisition.simulating import simulation_from
     from gonio.config.presets import load_bench
-    from gonio.runner.simulating import simulation_from
 
     simulation, described = simulation_from(simulate, faults=fault or ()), load_bench(bench)
-    from gonio.runner.doctor import examine, idle_session  # slow, so after what may be refused
+    from gonio.acquisition.doctor import examine, idle_session  # slow, so after what may be refused
 
     width, amiss = max(map(len, ["calibrations", *described.instruments])), []
     indent = " " * (width + 10)

@@ -94,7 +94,7 @@ def resume(
 ) -> None:
     """Finish a run that was stopped or cut off."""
     from gonio.cli.showing import tell
-    from gonio.storage.recording import is_finished
+    from gonio.storage.writer import is_finished
 
     with streaming(tiled) as feed:
         if is_finished(path):
@@ -113,4 +113,6 @@ def _finish(measurement: "gonio.Measurement") -> None:
 
     finished = run_watched(measurement)
     print_results(finished)
-    tell(f"wrote {finished.path}, after {duration_words(finished.course.duration_s)} of bench time")
+    tell(
+        f"wrote {finished.path}, after {duration_words(finished.history.duration_s)} of bench time"
+    )

@@ -37,7 +37,7 @@ def send(
 ) -> None:
     """Send runs to a Tiled server, or what it lacks of them."""
     from gonio.services import tiled_runs
-    from gonio.storage.recording import read_any
+    from gonio.storage.writer import read_any
 
     tiled_runs.require_usable(tiled)
     runs, server = [read_any(path) for path in paths], None
@@ -82,10 +82,10 @@ def queue(
     ] = False,
 ) -> None:
     """Start a Bluesky queue server for a bench, until Ctrl-C."""
+    from gonio.acquisition.signals import stopping_on_signals
+    from gonio.acquisition.simulating import parse_faults, simulation_from
     from gonio.cli.showing import tell
     from gonio.config.presets import load_bench
-    from gonio.runner.signals import stopping_on_signals
-    from gonio.runner.simulating import parse_faults, simulation_from
     from gonio.services.queue_server import QueueServer
     from gonio.services.tiled_runs import require_usable
 

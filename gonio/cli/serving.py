@@ -31,9 +31,9 @@ def serve(
     fault: options.Faults = None,
 ) -> None:
     """Serve the operator's console, and print its address. Ctrl-C stops the bench and ends it."""
+    from gonio.acquisition.simulating import parse_faults, simulation_from
     from gonio.cli.showing import tell
     from gonio.config.presets import load_bench
-    from gonio.runner.simulating import parse_faults, simulation_from
     from gonio.services.extras import require_extra
 
     pace = _WATCHABLE if simulate and speedup is None else speedup
@@ -43,10 +43,10 @@ def serve(
     )
     parse_faults(loaded, fault or ())
     require_extra("console", "nicegui")
+    from gonio.acquisition.session import require_addresses
+    from gonio.acquisition.signals import stopping_on_signals
     from gonio.console.desk import Desk
     from gonio.console.server import Server, listen
-    from gonio.runner.session import require_addresses
-    from gonio.runner.signals import stopping_on_signals
 
     if not simulate:
         require_addresses(loaded)

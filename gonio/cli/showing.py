@@ -4,8 +4,8 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 
-from gonio.evaluation.flags import EFFECTS
-from gonio.evaluation.results import Results, is_statistical
+from gonio.model.flags import EFFECTS
+from gonio.model.results import Results, is_statistical
 from gonio.report.wording import percent, point_words, result_words, unit_of
 from gonio.storage.run import Run
 from gonio.uncertainty.repeated import repetitions_needed

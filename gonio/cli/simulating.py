@@ -25,10 +25,10 @@ def simulate(
     """Serve simulated instruments on loopback, with the scan's sample, until Ctrl-C."""
     import tomli_w
 
+    from gonio.acquisition.signals import stopping_on_signals
+    from gonio.acquisition.simulating import Simulation, movable_content, simulated_bench
     from gonio.cli.showing import tell, tell_notes
     from gonio.formats.export import write_output
-    from gonio.runner.signals import stopping_on_signals
-    from gonio.runner.simulating import Simulation, movable_content, simulated_bench
     from gonio.simulators.contact import ContactWatch
     from gonio.simulators.server import Server
 

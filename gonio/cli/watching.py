@@ -7,10 +7,10 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from gonio.acquisition.measurement import Measurement
 from gonio.cli.showing import tell_notes
-from gonio.record import Event
+from gonio.model.log import LogEntry
 from gonio.report.wording import duration_words, point_words, points_words, result_words
-from gonio.runner.measurement import Measurement
 from gonio.storage.run import Run
 
 _REPORTED_STEPS = 10  # where there is no terminal to redraw a bar
@@ -42,7 +42,7 @@ def run_watched(measurement: Measurement, results: bool = True) -> Run:
             steps.append(step)
             say(f"{int(100 * progress.share)} % done, {left}")
 
-    def log(event: Event) -> None:
+    def log(event: LogEntry) -> None:
         say(f"log: {event.text}")
 
     measurement.rig.listeners.append(log)

@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal, cast
 
 from pydantic import AfterValidator, Field, PrivateAttr
 
+from gonio.config.calibrations import Calibration
 from gonio.config.cell import Cell, aperture_radius_mm
+from gonio.config.fields import Count, NonNegative, Positive, Section, Text
 from gonio.config.files import Files, Place
 from gonio.config.mechanics import GONIOMETER_AXES, Axis, Environment, Goniometer, Limits
-from gonio.config.model import Count, NonNegative, Positive, Section, Text
 from gonio.config.optics import (
     Analyzer,
     Angles,
@@ -22,9 +23,9 @@ from gonio.config.optics import (
     Source,
 )
 from gonio.config.own_code import import_class
-from gonio.config.records import Record
 from gonio.config.simulation import Simulation
 from gonio.errors import suggest
+from gonio.model.detectors import DetectorKind, SingleElement, SpectralArray
 
 # Drivers that read a whole spectrum at once, with the wavelengths of its channels.
 ARRAY_CHANNELS_NM = {"cs2000": range(380, 781)}
@@ -71,6 +72,11 @@ class Instrument(Section):
         return self.simulator if ":" in self.driver and ":" not in (self.simulator or ":") else None
 
     @property
+    def detector_kind(self) -> DetectorKind:
+        """What its readings are like, if it is a meter."""
+        return SingleElement() if self.channels is None else SpectralArray(self.channels)
+
+    @property
     def channels(self) -> range | None:
         if self.channels_nm is None:
             return ARRAY_CHANNELS_NM.get(self.driver)
@@ -113,7 +119,7 @@ class Bench(Section):
     simulation: Simulation = Simulation()
 
     _files: Files = PrivateAttr()
-    _records: tuple[Record, ...] = PrivateAttr(default=())
+    _records: tuple[Calibration, ...] = PrivateAttr(default=())
     _uncalibrated: "Bench | None" = PrivateAttr(default=None)
 
     @classmethod
@@ -123,7 +129,7 @@ class Bench(Section):
         plain = cls._checked(files, content)
         bench, records = plain, []
         for number, path in enumerate(plain.calibrations):
-            record, record_files = Record.read(files, path, number)
+            record, record_files = Calibration.read(files, path, number)
             content = record.laid_over(content)
             bench = record_files.validate(cls, content, "values")
             records.append(record)
@@ -144,7 +150,7 @@ class Bench(Section):
         return self._files
 
     @property
-    def records(self) -> tuple[Record, ...]:
+    def records(self) -> tuple[Calibration, ...]:
         return self._records
 
     @property
@@ -175,6 +181,10 @@ class Bench(Section):
     @property
     def monochromatic_source(self) -> bool:
         return "monochromator" in self.instruments and not self.source_on_ring
+
+    def detector_kind(self, detector: str) -> DetectorKind:
+        """The kind of the detector of that name."""
+        return self.instruments[self.detectors[detector].meter].detector_kind
 
     def channels_nm(self, detector: str) -> range | None:
         """The wavelengths of an array detector; None for a single element."""
@@ -315,3 +325,10 @@ class Bench(Section):
             if insert:
                 yield (name, "stages_in"), insert.stages_in
                 yield (name, "stages_out"), insert.stages_out
+
+
+def require_real_records(bench: Bench) -> None:
+    for number, record in enumerate(bench.records):
+        if record.simulated:
+            cause = "was measured on a simulated bench, and cannot correct real readings"
+            raise bench.files.refuse(("calibrations", number), cause)

@@ -8,8 +8,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
+from gonio.config.fields import Count, CoverageFactor, Name, Positive, Relative, Section, Text
 from gonio.config.files import Files
-from gonio.config.model import Count, CoverageFactor, Name, Positive, Relative, Section, Text
 
 MAX_ENTRIES = 500
 MAX_REPETITIONS = 100

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypeAlias
 
 from pydantic import Field
 
+from gonio.config.fields import NonNegative, Number, Section, Text
 from gonio.config.mechanics import Goniometer, Size
-from gonio.config.model import NonNegative, Number, Section, Text
 from gonio.config.sample import Sample
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
-from gonio.config.model import NonNegative, Number, Positive, Section, Span
+from gonio.config.fields import NonNegative, Number, Positive, Section, Span
 
 Size: TypeAlias = Annotated[Positive, Field(le=1e5)]  # in mm
 

@@ -4,18 +4,18 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from gonio.config.model import (
+from gonio.config.fields import (
     Curve,
     Distribution,
+    FractionEstimate,
+    InputEstimate,
     NonNegative,
     Number,
     Positive,
+    PositiveEstimate,
     Relative,
     Section,
     Span,
-    Stated,
-    StatedPositive,
-    StatedShare,
     Text,
     near_one,
     small_share,
@@ -27,13 +27,13 @@ Stages = Annotated[dict[str, Number], Field(default_factory=dict)]
 _MAX_WAVELENGTH_ERROR_NM = 50
 
 
-def _an_offset(error: Stated) -> Stated:
+def _an_offset(error: InputEstimate) -> InputEstimate:
     if abs(error.value) > _MAX_WAVELENGTH_ERROR_NM:
         raise ValueError(f"is true minus indicated, within ±{_MAX_WAVELENGTH_ERROR_NM} nm")
     return error
 
 
-def _an_efficiency(stated: Stated) -> Stated:
+def _an_efficiency(stated: InputEstimate) -> InputEstimate:
     near_one(stated.value)
     return stated
 
@@ -43,9 +43,9 @@ class Optics(Section):
 
     # The precision aperture rides on the ring: on the source for over-illumination, else on
     # the detector.
-    distance_mm: StatedPositive
-    aperture_area_mm2: StatedPositive
-    aperture_heating_k: Stated | None = None  # above 20 °C; a thermometer replaces the value
+    distance_mm: PositiveEstimate
+    aperture_area_mm2: PositiveEstimate
+    aperture_heating_k: InputEstimate | None = None  # above 20 °C; a thermometer replaces the value
     aperture_expansion_per_k: Number = 23e-6
     spot_diameter_mm: Positive  # the lit area at normal incidence
     field_of_view_mm: Positive
@@ -55,9 +55,9 @@ class Optics(Section):
     u_centring_mm: NonNegative | None = None
     bandwidth_nm: Positive
     bandwidth_correction: bool = False
-    wavelength_error_nm: Annotated[Stated, AfterValidator(_an_offset)] | None = None
-    stray_incident_rel: StatedShare | None = None
-    stray_reflected_rel: StatedShare | None = None
+    wavelength_error_nm: Annotated[InputEstimate, AfterValidator(_an_offset)] | None = None
+    stray_incident_rel: FractionEstimate | None = None
+    stray_reflected_rel: FractionEstimate | None = None
 
 
 class Angles(Section):
@@ -68,11 +68,11 @@ class Angles(Section):
     u_sample_mrad: NonNegative | None = None  # each of the sample's two tilts, shared
     distribution: Distribution = "normal"
     # Measured values, which replace the zero and the uncertainty above.
-    delta_mrad: Stated | None = None
-    gamma_mrad: Stated | None = None
-    ring_mrad: Stated | None = None
-    sample_tilt_x_mrad: Stated | None = None  # right-handed about the sample's x axis
-    sample_tilt_y_mrad: Stated | None = None
+    delta_mrad: InputEstimate | None = None
+    gamma_mrad: InputEstimate | None = None
+    ring_mrad: InputEstimate | None = None
+    sample_tilt_x_mrad: InputEstimate | None = None  # right-handed about the sample's x axis
+    sample_tilt_y_mrad: InputEstimate | None = None
 
 
 class Band(Section):
@@ -130,7 +130,7 @@ class Detector(Section):
     stages: Stages
     attenuated: bool = False  # the incident beam is read through the attenuator
     reading_s: Positive = 1.0
-    efficiency: Annotated[StatedPositive, AfterValidator(_an_efficiency)] | None = None  # Ce
+    efficiency: Annotated[PositiveEstimate, AfterValidator(_an_efficiency)] | None = None  # Ce
     u_gain_ratio_rel: Relative | None = None  # between any two preamplifier gains
     u_range_ratio_rel: Relative | None = None  # between any two ranges of the meter
     gain_factors: Factors | None = None
@@ -150,16 +150,16 @@ class Insert(Section):
 
 
 class Attenuator(Insert):
-    transmission: StatedPositive
+    transmission: PositiveEstimate
 
 
 class Analyzer(Insert):
     """A rotating retarder (the instrument `retarder`) before a fixed vertical polarizer."""
 
-    retardance_deg: StatedPositive
+    retardance_deg: PositiveEstimate
 
 
-class Component(Stated):
+class Component(InputEstimate):
     """A lab's own factor of value 1 + `value`, whose uncertainty is relative."""
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]

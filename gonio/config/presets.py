@@ -3,10 +3,13 @@
 from importlib.resources import files as resources
 from os import PathLike
 from pathlib import Path
+from typing import TypeAlias
 
 from gonio.config.bench import Bench
 from gonio.config.files import Files
 from gonio.errors import RefusedError, suggest
+
+BenchLike: TypeAlias = str | PathLike[str] | Bench
 
 _FOLDER = Path(str(resources("gonio.configs")))
 
@@ -24,7 +27,7 @@ def preset_paths(name: str) -> tuple[Path, Path]:
     return _FOLDER / "benches" / f"{name}.toml", _FOLDER / "scans" / f"{name}.toml"
 
 
-def load_bench(bench: str | PathLike[str] | Bench) -> Bench:
+def load_bench(bench: BenchLike) -> Bench:
     """Load a preset by its name, or a bench file."""
     if isinstance(bench, Bench):
         return bench

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from gonio.config.model import Name, NonNegative, Number, Positive, Relative, Section, Text
+from gonio.config.fields import Name, NonNegative, Number, Positive, Relative, Section, Text
 
 Wedge = Annotated[Number, Field(ge=-10, le=10)]
 

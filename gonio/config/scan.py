@@ -13,8 +13,7 @@ import numpy as np
 import tomli_w
 from pydantic import BaseModel, Field, PrivateAttr, field_validator, model_validator
 
-from gonio.config.files import Files
-from gonio.config.model import (
+from gonio.config.fields import (
     Count,
     CoverageFactor,
     Name,
@@ -25,6 +24,7 @@ from gonio.config.model import (
     Section,
     Text,
 )
+from gonio.config.files import Files
 from gonio.config.sample import Sample
 from gonio.errors import RefusedError, suggest
 from gonio.geometry.angles import Floats, Geometry, parse_geometry
@@ -229,7 +229,10 @@ class Scan(Section):
                 self._notes.append(f"scan.{key} has {value} {count} times; each is measured")
 
 
-def load_scan(scan: str | PathLike[str] | dict[str, Any] | Scan) -> Scan:
+ScanLike: TypeAlias = str | PathLike[str] | dict[str, Any] | Scan
+
+
+def load_scan(scan: ScanLike) -> Scan:
     """Load a scan file, or take its content as a dict with paths relative to the working folder."""
     if isinstance(scan, Scan):
         return scan

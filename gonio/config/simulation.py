@@ -4,7 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
-from gonio.config.model import NonNegative, Positive, Section
+from gonio.config.fields import NonNegative, Positive, Section
 
 SourceKind: TypeAlias = Literal["halogen", "xenon", "supercontinuum", "led"]
 DetectorKind: TypeAlias = Literal["silicon", "ingaas", "photomultiplier"]

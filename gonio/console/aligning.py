@@ -5,6 +5,7 @@ from collections import deque
 from contextlib import closing
 from typing import Literal, NamedTuple, TypeAlias
 
+from gonio.acquisition.manual import ManualControl, Signal
 from gonio.config.scan import Scan
 from gonio.console.draft import Draft
 from gonio.console.folder import DataFolder
@@ -12,7 +13,6 @@ from gonio.console.form import Field, content_of, number, placed, scan_text
 from gonio.console.hold import Hold, load_of
 from gonio.errors import RefusedError
 from gonio.planning.checks import light_paths
-from gonio.runner.manual import Manual, Signal
 
 Goal: TypeAlias = Literal["geometry", "beam", "park"]
 
@@ -102,7 +102,7 @@ class Aligner:
         try:
             while order := self._order:
                 hold.require_go()
-                manual = Manual(hold.bench, order.aim, hold.simulation(), hold.operator)
+                manual = ManualControl(hold.bench, order.aim, hold.simulation(), hold.operator)
                 with hold.using(manual.session, manual.stop), closing(manual):
                     if hold.must_ask_for(order.aim):
                         manual.ask_for_sample()
@@ -113,7 +113,7 @@ class Aligner:
         finally:
             self.forget()
 
-    def _obey(self, manual: Manual) -> None:
+    def _obey(self, manual: ManualControl) -> None:
         while self._order or not self._released:
             self._hold.require_go()
             self._wake.clear()
@@ -135,7 +135,7 @@ class Aligner:
                 self._order = None
             self._wake.wait(_REST_S)
 
-    def _go(self, manual: Manual, order: _Order) -> None:
+    def _go(self, manual: ManualControl, order: _Order) -> None:
         if order.goal == "geometry":
             manual.move(order.aim)
         else:

@@ -12,11 +12,11 @@ from typing import NamedTuple
 from gonio.console.charts import Digest
 from gonio.console.folder import DataFolder
 from gonio.errors import RefusedError
+from gonio.evaluation.offline import open_run
 from gonio.formats.export import FORMATS, export_text
 from gonio.report.certificate import report_html
-from gonio.runner.evaluating import open_run
-from gonio.storage.recording import is_live, read_any
 from gonio.storage.runfile import journal_path
+from gonio.storage.writer import is_live, read_any
 
 MOST_LISTED = 500
 MOST_OVERLAID = 6
@@ -132,6 +132,6 @@ def _entry(name: str, path: Path, live: bool) -> Entry:
         bench,
         int(setup.points.requested.sum()),
         setup.simulated,
-        "" if live or finished else run.course.reason or "cut off",
+        "" if live or finished else run.history.reason or "cut off",
         resumable=setup.kind == "scan" and not (live or finished),
     )

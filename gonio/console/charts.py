@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gonio.evaluation.flags import EFFECTS, Flag
-from gonio.evaluation.results import Results
-from gonio.record import Ints
+from gonio.model.arrays import Ints
+from gonio.model.flags import EFFECTS, Flag
+from gonio.model.results import Results
 from gonio.report.curves import shares_by_effect, spans_decades, value_label
 from gonio.report.series import Family, Series, Sorter, evenly
 from gonio.report.wording import geometry_words, percent, point_words, result_words

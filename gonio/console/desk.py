@@ -11,6 +11,11 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from gonio.acquisition.checking import CheckedScan
+from gonio.acquisition.engine import EngineController
+from gonio.acquisition.measurement import Measurement
+from gonio.acquisition.sequences import ask_for_sample, begun_run
+from gonio.acquisition.simulating import Simulation
 from gonio.config.bench import Bench
 from gonio.console.aligning import Aligner, Goal
 from gonio.console.archive import Archive
@@ -20,12 +25,7 @@ from gonio.console.following import Followed
 from gonio.console.hold import UNSURE, Hold, load_of
 from gonio.devices.faults import InterruptError
 from gonio.errors import GonioError, RefusedError
-from gonio.runner.campaign_runs import ask_for_sample, begun_run
-from gonio.runner.checking import Checked
-from gonio.runner.engine import Engine
-from gonio.runner.measurement import Measurement
-from gonio.runner.simulating import Simulation
-from gonio.storage.recording import is_finished
+from gonio.storage.writer import is_finished
 
 MOST_QUEUED = 100
 STOPPED, ABORTED = "stopped by the operator", "aborted by the operator"
@@ -34,7 +34,7 @@ _LOOK_S = 0.05
 
 class Queued(NamedTuple):
     number: int
-    checked: Checked
+    checked: CheckedScan
 
 
 class _Job(NamedTuple):
@@ -54,7 +54,7 @@ class Desk:
         self.alert = ""  # why the last job ended early, until it is dismissed or another begins
         self._job: _Job | None = None
         self._next: _Job | None = None
-        self._engine: Engine | None = None
+        self._engine: EngineController | None = None
         self._closing = self._alert_is_the_runs = False
         self._numbers = count()
         self._changed = threading.Condition()
@@ -234,7 +234,7 @@ class Desk:
             if text != ABORTED:
                 self.held, self._next = True, None
 
-    def _scan(self, number: int | None, checked: Checked) -> None:
+    def _scan(self, number: int | None, checked: CheckedScan) -> None:
         hold, path = self.hold, self.folder.new_run_path(checked.scan.sample.name)
         try:
             measurement = Measurement.begin(checked, path, hold.simulation(), hold.operator)

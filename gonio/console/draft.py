@@ -7,7 +7,9 @@ import time
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from gonio.config.bench import Bench
+from gonio.acquisition.checking import CheckedScan
+from gonio.acquisition.simulating import sample_surface
+from gonio.config.bench import Bench, require_real_records
 from gonio.config.files import Files
 from gonio.config.presets import preset_names, preset_paths
 from gonio.config.scan import Scan
@@ -15,8 +17,6 @@ from gonio.console.folder import DataFolder
 from gonio.console.form import content_of, fields_for, placed, scan_text, texts_of
 from gonio.console.hemisphere import Hemisphere
 from gonio.errors import RefusedError
-from gonio.runner.checking import Checked, require_real_records
-from gonio.runner.simulating import sample_surface
 from gonio.tables import decode_text
 
 _TYPING_S = 0.3
@@ -25,7 +25,7 @@ _TYPING_S = 0.3
 class Verdict(NamedTuple):
     faults: Mapping[str, str]  # by field; under "", one that belongs to none
     missing: tuple[str, ...] = ()  # the names of required fields that are empty
-    checked: Checked | None = None
+    checked: CheckedScan | None = None
     hemisphere: Hemisphere | None = None
 
 
@@ -52,7 +52,7 @@ class Draft:
     def has_example(self) -> bool:
         return self._bench.name in preset_names()
 
-    def ready(self) -> Checked:
+    def ready(self) -> CheckedScan:
         texts, verdict = self._judged
         if texts is not self.texts:
             raise RefusedError("the scan is still being checked")
@@ -112,7 +112,7 @@ class Draft:
         if faults or missing:
             return Verdict(faults, tuple(missing))
         try:
-            checked = Checked(
+            checked = CheckedScan(
                 Scan.from_files(self._folder.scan_files(scan_text(content))), self._bench
             )
             if self._simulate:

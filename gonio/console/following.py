@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gonio.acquisition.measurement import Measurement
 from gonio.console.charts import Digest
-from gonio.evaluation.results import Results
-from gonio.runner.measurement import Measurement
+from gonio.model.results import Results
 
 MOST_ROWS = 50
 

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple, get_args, get_origin
 import tomli_w
 
 from gonio.config.bench import Bench
+from gonio.config.fields import Section
 from gonio.config.files import Files, PlacedError
-from gonio.config.model import Section
 from gonio.config.sample import Sample
 from gonio.config.scan import Reference, Scan, Settings
 from gonio.errors import RefusedError

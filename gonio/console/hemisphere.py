@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from gonio.acquisition.checking import CheckedScan
 from gonio.planning.motion import Pose
 from gonio.report.cell_plot import refusal_groups
 from gonio.report.series import evenly
 from gonio.report.wording import geometry_words
-from gonio.runner.checking import Checked
 
 _MOST_MARKS = 1500  # of one kind
 _MOST_INCIDENCES = 40
@@ -17,7 +17,7 @@ _SYMBOLS = ("diamond", "triangle", "rect", "pin", "arrow")
 
 
 class Hemisphere:
-    def __init__(self, checked: Checked) -> None:
+    def __init__(self, checked: CheckedScan) -> None:
         views = checked.views
         self._angles, self._placed = views.angles_deg[: views.requested], views.placed
         self._position_mm = views.position_mm

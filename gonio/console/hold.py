@@ -11,16 +11,16 @@ from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
+from gonio.acquisition.sequences import held_as, put_out_lamps
+from gonio.acquisition.session import Session
+from gonio.acquisition.simulating import Simulation
 from gonio.config.bench import Bench
 from gonio.config.mechanics import GONIOMETER_AXES
 from gonio.config.scan import Scan
 from gonio.devices.faults import InterruptError
-from gonio.devices.roles.operator import Request
+from gonio.devices.operator import OperatorRequest
 from gonio.errors import GonioError, RefusedError
-from gonio.record import Event
-from gonio.runner.campaign_runs import held_as, put_out_lamps
-from gonio.runner.session import Session
-from gonio.runner.simulating import Simulation
+from gonio.model.log import LogEntry
 
 UNSURE = "unsure"  # of what is mounted, so that the next job asks
 _MOST_LINES = 200
@@ -68,7 +68,7 @@ class Hold:
     def say(self, text: str, tone: str = "") -> None:
         self.log.append(Line(next(self._numbers), f"{datetime.datetime.now():%X}", text, tone))
 
-    def operator(self, request: Request) -> "Future[None]":
+    def operator(self, request: OperatorRequest) -> "Future[None]":
         answer: Future[None] = Future()
         self._prompt = Prompt(next(self._numbers), request.text, answer)
         self._pace()
@@ -132,7 +132,7 @@ class Hold:
         finally:
             self._halt, self.in_use = None, False
 
-    def _on_event(self, event: Event) -> None:
+    def _on_event(self, event: LogEntry) -> None:
         if not event.text.startswith("the operator has confirmed"):  # `confirm` has said so
             calm = event.text.startswith(("warming up", "going on", "resumed"))
             self.say(event.text, "" if calm else "warning")

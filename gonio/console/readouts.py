@@ -12,9 +12,9 @@ import numpy as np
 from gonio.config.bench import Bench
 from gonio.config.sample import Sample
 from gonio.console.hold import Hold
-from gonio.devices.roles.rig import Rig
+from gonio.devices.rig import Rig
 from gonio.errors import RefusedError
-from gonio.planning.motion import BoxShape, Motion, Pose
+from gonio.planning.motion import BoxShape, MotionPlanner, Pose
 from gonio.report.cell_plot import PARTS, light_mm, part_kind
 
 ANGLES = {"theta_i": "θi", "phi_i": "φi", "theta_r": "θr", "phi_r": "φr"}
@@ -24,7 +24,7 @@ class Readouts:
     def __init__(self, hold: Hold) -> None:
         self._hold, bench = hold, hold.bench
         size_mm = float(np.clip(50, *bench.limits.sample_size_mm))
-        self._unused = Motion(bench, Sample(name="none", size_mm=(size_mm,), thickness_mm=5))
+        self._unused = MotionPlanner(bench, Sample(name="none", size_mm=(size_mm,), thickness_mm=5))
         self._drawn: tuple[object, dict[str, Any]] = None, {}
 
     def cell(self) -> dict[str, Any]:
@@ -77,14 +77,14 @@ class Readouts:
         return rows
 
 
-def _is_stowed(motion: Motion, pose: Pose) -> bool:
+def _is_stowed(motion: MotionPlanner, pose: Pose) -> bool:
     try:
         return bool(np.allclose(pose.axes, motion.park(pose).axes, atol=0.1))
     except RefusedError:
         return False
 
 
-def _scene(motion: Motion, pose: Pose) -> dict[str, Any]:
+def _scene(motion: MotionPlanner, pose: Pose) -> dict[str, Any]:
     shapes, parts = motion.shapes(pose), []
     for shape in shapes:
         part: dict[str, Any] = {"kind": part_kind(shape.name)}

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gonio.config.model import Stated
+from gonio.config.fields import InputEstimate
+from gonio.evaluation.angle_sensitivity import AXES, StandGeometry
 from gonio.evaluation.aperture import finite_aperture_factor
-from gonio.evaluation.stands import AXES, StandGeometry
-from gonio.evaluation.terms import Terms, stated_input
-from gonio.record import Floats, Ints
+from gonio.evaluation.terms import Terms, input_from_estimate
+from gonio.model.arrays import Floats, Ints
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import Input
 
@@ -42,13 +42,13 @@ class Alignment:
             u = angles.u_sample_mrad if tilt else angles.u_instrument_mrad
             stated = None if tilt and mounted == "standard" else getattr(angles, f"{axis}_mrad")
             if stated is None and u is not None:
-                stated = Stated(u=u, distribution=angles.distribution)
+                stated = InputEstimate(u=u, distribution=angles.distribution)
             if stated is None:
                 self._terms.leave_out(effect)
             else:
                 name = axis.replace("sample", mounted) if tilt else f"{axis}_alignment"
                 scope = "mounting" if tilt else "bench"
-                errors[number] = [stated_input(name, stated, effect, "mrad", scope=scope)]
+                errors[number] = [input_from_estimate(name, stated, effect, "mrad", scope=scope)]
             if angles.u_repeatability_mrad is None:
                 self._terms.leave_out("angle-repeatability")
             elif not tilt:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gonio.config.bench import Bench
-from gonio.evaluation.stands import StandGeometry
-from gonio.record import Floats
+from gonio.evaluation.angle_sensitivity import StandGeometry
+from gonio.model.arrays import Floats
 
 
 def _radius_over_distance(bench: Bench) -> tuple[float, float]:

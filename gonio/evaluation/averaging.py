@@ -7,10 +7,11 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from gonio.evaluation.drift import Wander
-from gonio.evaluation.flags import Flag
 from gonio.evaluation.matching import Matcher, setting_of
 from gonio.evaluation.signals import Mean, Means, Side
-from gonio.record import Block, Floats
+from gonio.model.arrays import Floats
+from gonio.model.blocks import Block
+from gonio.model.flags import Flag
 from gonio.uncertainty.repeated import Scatter, scatter_of_mean
 
 _WEAK = 5.0  # standard uncertainties

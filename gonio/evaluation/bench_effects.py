@@ -3,10 +3,10 @@
 import numpy as np
 
 from gonio.config.bench import Bench
-from gonio.config.model import Stated
+from gonio.config.fields import InputEstimate
 from gonio.errors import suggest
-from gonio.evaluation.flags import EFFECTS
-from gonio.evaluation.terms import Terms, stated_input, with_neutral
+from gonio.evaluation.terms import Terms, input_from_estimate, with_neutral
+from gonio.model.flags import EFFECTS
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import UNUSED, Input
 
@@ -16,15 +16,15 @@ _CALIBRATED_AT_C = 20.0
 def add_solid_angle(terms: Terms) -> None:
     """D²/(A Ce) of the absolute methods; Cf and the cosine come with the alignment."""
     optics = terms.bench.optics
-    distance = stated_input("distance", optics.distance_mm, "solid-angle", "mm")
-    area = stated_input("aperture_area", optics.aperture_area_mm2, "solid-angle", "mm2")
+    distance = input_from_estimate("distance", optics.distance_mm, "solid-angle", "mm")
+    area = input_from_estimate("aperture_area", optics.aperture_area_mm2, "solid-angle", "mm2")
     terms.multiply(lambda x, rows: x(distance) ** 2 / x(area))
     if optics.aperture_heating_k:
         _add_expansion(terms, optics.aperture_heating_k)
     if optics.u_finite_aperture_rel is None:
         terms.leave_out("view-factor")
     else:
-        doubt = Stated(value=1, u=optics.u_finite_aperture_rel)
+        doubt = InputEstimate(value=1, u=optics.u_finite_aperture_rel)
         terms.stated_factor("finite_aperture", doubt, "view-factor", terms.everywhere, power=-1)
     for name, where in terms.detectors.items():
         if efficiency := terms.bench.detectors[name].efficiency:
@@ -33,7 +33,7 @@ def add_solid_angle(terms: Terms) -> None:
             terms.leave_out("detector-uniformity", where)
 
 
-def _add_expansion(terms: Terms, stated: Stated) -> None:
+def _add_expansion(terms: Terms, stated: InputEstimate) -> None:
     read_c, per_k = terms.signals.aperture_c, terms.bench.optics.aperture_expansion_per_k
     heating = Input.of(
         "aperture_heating", np.where(np.isnan(read_c), stated.value, read_c - _CALIBRATED_AT_C),
@@ -76,7 +76,7 @@ def add_detectors(terms: Terms) -> None:
     for name, where in terms.detectors.items():
         detector = bench.detectors[name]
         if (u_stated := detector.u_monitor_stability_rel) is not None:
-            stated = Stated(value=1, u=u_stated)
+            stated = InputEstimate(value=1, u=u_stated)
             terms.stated_factor(
                 f"monitor_stability_{name}", stated, "drift", where, signals.bracket
             )
@@ -88,7 +88,7 @@ def add_detectors(terms: Terms) -> None:
             if detector.u_specular_uniformity_rel is None:
                 terms.leave_out("detector-uniformity", where)
             else:
-                stated = Stated(value=1, u=detector.u_specular_uniformity_rel)
+                stated = InputEstimate(value=1, u=detector.u_specular_uniformity_rel)
                 terms.stated_factor(f"uniformity_{name}", stated, "detector-uniformity", where)
     terms.leave_out("drift", unknown)
     drift = Input.of(
@@ -111,7 +111,7 @@ def add_stray_light(terms: Terms) -> None:
     """To first order this is (qr − qi)/(1 + qi) of Patrick et al. 2021, equation 12."""
     optics = terms.bench.optics
     incident, reflected = (
-        stated and stated_input(name, stated, "stray-light")
+        stated and input_from_estimate(name, stated, "stray-light")
         for name, stated in (
             ("stray_incident", optics.stray_incident_rel),
             ("stray_reflected", optics.stray_reflected_rel),

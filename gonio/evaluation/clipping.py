@@ -10,7 +10,7 @@ import numpy as np
 
 from gonio.evaluation.alignment import Alignment
 from gonio.evaluation.terms import Terms
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 from gonio.uncertainty.budget import COVERAGE
 
 _REACH = 3.3  # standard uncertainties: a little beyond the farthest offset

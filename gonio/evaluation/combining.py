@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.evaluation.flags import Flag
-from gonio.evaluation.results import STOKES_OUTPUTS, Results
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.flags import Flag
+from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.uncertainty.budget import Budget, Component
 from gonio.uncertainty.dual import Dual, Use
 from gonio.uncertainty.inputs import UNUSED, Input

@@ -6,7 +6,7 @@ from gonio.config.bench import Bench
 from gonio.config.scan import Quantity
 from gonio.evaluation.standard import Standard
 from gonio.evaluation.tabulated import Tabulated
-from gonio.record import Points
+from gonio.model.points import Points
 from gonio.tables import Fluorescence
 
 

@@ -13,8 +13,8 @@ from gonio.evaluation.polarization import (
 )
 from gonio.evaluation.ratio import Ratios
 from gonio.evaluation.signals import Signals
-from gonio.evaluation.terms import Terms, stated_input
-from gonio.record import Floats
+from gonio.evaluation.terms import Terms, input_from_estimate
+from gonio.model.arrays import Floats
 from gonio.uncertainty.dual import ALL, Number, Rows, Variables, best_estimates
 
 MEASURANDS = {"brdf": "brdf", "specular": "reflectance", "btdf": "btdf"}
@@ -37,7 +37,7 @@ class MeasurementEquation:
         self._retardance = None
         if terms.points.polarization[0] == "stokes" and bench.analyzer:
             stated = bench.analyzer.retardance_deg
-            self._retardance = stated_input("retardance", stated, "polarization", "deg")
+            self._retardance = input_from_estimate("retardance", stated, "polarization", "deg")
 
         if bench.is_relative:
             self._ratios.weighting = alignment.standard

@@ -8,13 +8,14 @@ from contextlib import suppress
 import numpy as np
 
 from gonio.evaluation.context import Context
-from gonio.evaluation.flags import Flag
 from gonio.evaluation.reduction import Reducer
-from gonio.evaluation.results import Results, evaluate_reduced
+from gonio.evaluation.results import evaluate_reduced
 from gonio.evaluation.slopes import neighbouring_views, points_at, view_grid
 from gonio.evaluation.spectral import spectral_neighbours
-from gonio.evaluation.terms import Mask
-from gonio.record import Block
+from gonio.model.arrays import Mask
+from gonio.model.blocks import Block
+from gonio.model.flags import Flag
+from gonio.model.results import Results
 
 _MAX_QUEUED = 1000  # blocks; their means take far less memory
 _LEAST_PAUSE_S, _PAUSE_PER_WORK = 0.2, 20.0

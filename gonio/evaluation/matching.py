@@ -7,7 +7,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from gonio.record import DARK, Block
+from gonio.model.blocks import DARK, Block
 
 
 def _key(number: float) -> float | None:

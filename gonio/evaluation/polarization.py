@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from gonio.config.model import Curve, Stated
+from gonio.config.fields import Curve, InputEstimate
 from gonio.errors import RefusedError
 from gonio.evaluation.terms import Terms, own_entries, with_neutral
 from gonio.geometry.frames import s_angles_deg
-from gonio.record import RETARDER_ANGLES_DEG, Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.blocks import RETARDER_ANGLES_DEG
 from gonio.uncertainty.dual import Number
 from gonio.uncertainty.inputs import Input
 
@@ -38,7 +39,7 @@ def add_detector_polarization(terms: Terms, turn_rad: Floats) -> None:
             terms.leave_out("polarization", where)
         if detector.polarization is None:
             continue
-        residual = Stated(value=1, u=detector.u_polarization_rel)
+        residual = InputEstimate(value=1, u=detector.u_polarization_rel)
         terms.stated_factor(f"polarization_{name}", residual, "polarization", where)
         if table is None:
             continue

@@ -8,7 +8,7 @@ import numpy as np
 from gonio.config.optics import Factors
 from gonio.evaluation.signals import Side
 from gonio.evaluation.terms import Terms, with_neutral
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import UNUSED, Input
 

@@ -10,10 +10,11 @@ import numpy as np
 from gonio.config.bench import Bench
 from gonio.evaluation.averaging import Averager, Net
 from gonio.evaluation.drift import Wander
-from gonio.evaluation.flags import Flag
 from gonio.evaluation.matching import Matcher
 from gonio.evaluation.signals import Place, Signals, Stand, Stands
-from gonio.record import RETARDER_ANGLES_DEG, Block, Points
+from gonio.model.blocks import RETARDER_ANGLES_DEG, Block
+from gonio.model.flags import Flag
+from gonio.model.points import Points
 
 
 @dataclass(slots=True)

@@ -1,75 +1,24 @@
-"""The results of a run, one for each requested point."""
+"""Evaluation of a run's readings into results with budgets and flags."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gonio.evaluation.context import Context
 from gonio.evaluation.equation import MEASURANDS, MeasurementEquation
-from gonio.evaluation.flags import EFFECTS, Flag
 from gonio.evaluation.reduction import Reducer
 from gonio.evaluation.signals import Signals
-from gonio.evaluation.terms import Mask, Terms
-from gonio.record import Block, Floats, Points
+from gonio.evaluation.terms import Terms
+from gonio.model.arrays import Floats
+from gonio.model.blocks import Block
+from gonio.model.flags import EFFECTS, Flag
+from gonio.model.results import STOKES_OUTPUTS, Results, is_statistical
 from gonio.uncertainty.budget import Budget
 from gonio.uncertainty.dual import ALL, dual_variables
-from gonio.uncertainty.inputs import UNUSED, Input
+from gonio.uncertainty.inputs import UNUSED
 from gonio.uncertainty.montecarlo import MonteCarlo, monte_carlo
-
-STOKES_OUTPUTS = ("s1", "s2", "s3", "dop")
-
-
-def is_statistical(quantity: Input) -> bool:
-    """What more readings would lower."""
-    return quantity.effect == "noise"
-
-
-@dataclass(frozen=True)
-class Results:
-    points: Points
-    measurand: str  # "brdf", "reflectance" or "btdf"
-    budgets: dict[str, Budget]  # the measurand's, and "brdf_s", "s1" and the like
-    flags: NDArray[np.int64]
-    not_evaluated: dict[str, Mask]  # by effect
-    monte_carlo: MonteCarlo | None = None
-
-    @property
-    def budget(self) -> Budget:
-        return self.budgets[self.measurand]
-
-    def missing_at(self, point: int) -> list[str]:
-        return [effect for effect, where in self.not_evaluated.items() if where[point]]
-
-    def columns(self) -> dict[str, Any]:
-        """The results table, less its `simulated` column."""
-        points, budget = self.points, self.budget
-        names = ("theta_i", "phi_i", "theta_r", "phi_r", "x_mm", "y_mm")
-        table: dict[str, Any] = {"point": np.arange(len(points))}
-        table |= dict(zip(names, [*points.angles_deg.T, *points.position_mm.T], strict=True))
-        table |= {"wavelength_nm": points.wavelength_nm, "polarization": points.polarization}
-        table |= {self.measurand: budget.value, f"u_{self.measurand}": budget.u}
-        if self.measurand == "brdf":
-            table |= {
-                "radiance_factor": np.pi * budget.value,
-                "u_radiance_factor": np.pi * budget.u,
-            }
-        for name in STOKES_OUTPUTS:
-            if name in self.budgets:
-                table |= {name: self.budgets[name].value, f"u_{name}": self.budgets[name].u}
-        words = {flags: Flag(flags).words for flags in np.unique(self.flags).tolist()}
-        flags = np.array([words[each] for each in self.flags.tolist()], dtype=object)
-        return table | {"dof": budget.dof, "k": budget.k, "flags": flags}
-
-    def missing_words(self) -> NDArray[np.object_]:
-        """For each point, the effects that were not evaluated, with spaces between."""
-        codes = np.zeros(len(self.points), dtype=np.int64)
-        for bit, where in enumerate(self.not_evaluated.values()):
-            codes |= where.astype(np.int64) << bit
-        _, first, kind = np.unique(codes, return_index=True, return_inverse=True)
-        return np.array([" ".join(self.missing_at(point)) for point in first], dtype=object)[kind]
 
 
 def evaluate_blocks(context: Context, blocks: Iterable[Block], draws: int | None = None) -> Results:

@@ -9,7 +9,8 @@ from gonio.evaluation.context import Context
 from gonio.evaluation.polarization import curve_at
 from gonio.evaluation.slopes import Slopes, angular_slopes
 from gonio.evaluation.terms import Terms
-from gonio.record import Floats, Points
+from gonio.model.arrays import Floats
+from gonio.model.points import Points
 from gonio.uncertainty.inputs import Input
 
 _MIN_POSITIONS = 3

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
 
 
 class Mean(NamedTuple):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gonio.evaluation.angle_sensitivity import offsets_rad
 from gonio.evaluation.context import Context
-from gonio.evaluation.stands import offsets_rad
-from gonio.evaluation.terms import Mask
 from gonio.geometry.angles import directions
-from gonio.record import Floats, Ints, Points
+from gonio.model.arrays import Floats, Ints, Mask
+from gonio.model.points import Points
 
 NEIGHBOURHOOD_DEG = 10.5  # farther points say little about a slope
 _NEIGHBOURS = 8

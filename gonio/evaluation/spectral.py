@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.evaluation.terms import Mask, Terms, stated_input
-from gonio.record import Floats, Ints, Points
+from gonio.evaluation.terms import Terms, input_from_estimate
+from gonio.model.arrays import Floats, Ints, Mask
+from gonio.model.points import Points
 
 _APART_NM = 1e6
 _NEAREST_REL = 0.66  # of the bandwidth: closer neighbours would only amplify the noise
@@ -78,7 +79,7 @@ def add_wavelength(terms: Terms, near: Neighbours, value: Floats) -> None:
     terms.leave_out("wavelength", ~known)
     if stated is not None and known.any():
         # A monochromator was set allowing for the error's value, which then cancels here.
-        error = stated_input("wavelength", stated, "wavelength", "nm")
+        error = input_from_estimate("wavelength", stated, "wavelength", "nm")
         set_off_nm = np.nan_to_num(terms.signals.monochromator_nm - terms.points.wavelength_nm)
         slope_rel = near.derivatives(value)[0] / np.where(known, value, np.inf)
         terms.multiply(lambda x, rows: 1 - slope_rel[rows] * (x(error) + set_off_nm[rows]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gonio.evaluation.tabulated import Tabulated
 from gonio.geometry.angles import Geometry
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from gonio.errors import RefusedError
 from gonio.geometry.angles import Geometry, directions
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 
 
 def geometry_keys(angles_deg: Floats) -> list[tuple[float, ...]]:

@@ -3,19 +3,18 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gonio.config.model import Stated
+from gonio.config.fields import InputEstimate
 from gonio.evaluation.context import Context
 from gonio.evaluation.signals import Signals
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints, Mask
 from gonio.uncertainty.dual import Equation, Number, Rows, Variables, product
 from gonio.uncertainty.inputs import UNUSED, Input
 
-Mask = NDArray[np.bool_]
 
-
-def stated_input(name: str, stated: Stated, effect: str, unit: str = "1", **details: Any) -> Input:
+def input_from_estimate(
+    name: str, stated: InputEstimate, effect: str, unit: str = "1", **details: Any
+) -> Input:
     return Input.of(
         name, stated.value, stated.standard_u, stated.dof or np.inf,
         unit=unit, distribution=stated.shape, effect=effect, **details,
@@ -57,7 +56,7 @@ class Terms:
             self.not_evaluated[effect] = self.not_evaluated.get(effect, False) | where
 
     def stated_factor(
-        self, name: str, stated: Stated, effect: str, where: Mask, entry: Ints | None = None,
+        self, name: str, stated: InputEstimate, effect: str, where: Mask, entry: Ints | None = None,
         power: int = 1,
     ) -> None:  # fmt: skip
         """A factor on some points. Points with equal `entry` share its error; without, all do."""

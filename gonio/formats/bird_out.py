@@ -8,10 +8,10 @@ import numpy as np
 
 from gonio.config.bench import Lab
 from gonio.config.sample import Sample
-from gonio.evaluation.results import STOKES_OUTPUTS
 from gonio.formats import common_out
 from gonio.geometry.angles import normalize
-from gonio.record import Ints
+from gonio.model.arrays import Ints
+from gonio.model.results import STOKES_OUTPUTS
 from gonio.storage.run import Run
 from gonio.tables.quantities import ANGLES
 
@@ -111,7 +111,7 @@ def _bench(run: Run) -> dict[str, Any]:
         "aperture_on": "source" if bench.source_on_ring else "detector",
         "aperture_area": _size(optics.aperture_area_mm2.value, "mm^2"),
         "aperture_distance": _size(optics.distance_mm.value),
-        "instruments": run.course.identities,
+        "instruments": run.history.identities,
     }
     return {key: value for key, value in described.items() if value}
 

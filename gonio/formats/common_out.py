@@ -8,8 +8,8 @@ import numpy as np
 
 from gonio.config.sample import Sample
 from gonio.errors import RefusedError
-from gonio.evaluation.flags import EFFECTS, Flag
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.flags import EFFECTS, Flag
 from gonio.storage.run import Run
 
 # Plain ASCII, which the readers of the text formats expect.

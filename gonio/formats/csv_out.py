@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from gonio.errors import RefusedError
-from gonio.record import DARK, Block, used_blocks
+from gonio.model.blocks import DARK, Block, used_blocks
 from gonio.storage.run import Run
-from gonio.uncertainty.budget import Line
+from gonio.uncertainty.budget import BudgetLine
 
 MAX_COVARIANCE_POINTS = 3000
 _ROWS_AT_ONCE = 5000
@@ -51,7 +51,7 @@ def results_csv(run: Run) -> Iterator[str]:
 def budget_csv(run: Run) -> Iterator[str]:
     points = range(len(run))
     rows = ((point, *line, run.simulated) for point in points for line in run.budget(point))
-    return csv_text(("point", *Line._fields, "simulated"), rows)
+    return csv_text(("point", *BudgetLine._fields, "simulated"), rows)
 
 
 def covariance_csv(run: Run) -> Iterator[str]:

@@ -7,9 +7,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 
 from gonio.config.bench import Lab
-from gonio.evaluation.results import STOKES_OUTPUTS
 from gonio.formats import common_out
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.results import STOKES_OUTPUTS
 from gonio.storage.run import Run
 from gonio.tables.quantities import ANGLES
 from gonio.uncertainty.budget import COVERAGE
@@ -63,7 +63,7 @@ def _administrative(node: Element, run: Run, rows: Ints) -> None:
         "mandatoryLangCodeISO639_1": "en",
         "uniqueIdentifier": "SIMULATED-" * run.simulated + run.setup.run_id,
         "beginPerformanceDate": run.setup.started[:10],
-        "endPerformanceDate": (run.course.ended or run.setup.started)[:10],
+        "endPerformanceDate": (run.history.ended or run.setup.started)[:10],
         "performanceLocation": "laboratory",
     }.items():
         _add(core, name, text)
@@ -134,7 +134,7 @@ def _measurement(node: Element, run: Run, rows: Ints) -> None:
     _add(evaluating, "norm", "JCGM 100:2008")
 
     equipments = _add(node, "measuringEquipments")
-    for title, text in [(run.bench.name, run.bench.description), *run.course.identities.items()]:
+    for title, text in [(run.bench.name, run.bench.description), *run.history.identities.items()]:
         equipment = _add(equipments, "measuringEquipment")
         _say(equipment, "name", title)
         _say(equipment, "description", text)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from gonio.config.bench import Bench
+from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
 from gonio.config.scan import Quantity
 from gonio.geometry.angles import off_specular_deg
-from gonio.planning.lightpaths import LightPath, NoLightPathError, light_path
-from gonio.record import DARK, RETARDER_ANGLES_DEG, Block, Floats, Ints, Points
+from gonio.model.arrays import Floats, Ints
+from gonio.model.blocks import DARK, RETARDER_ANGLES_DEG, Block
+from gonio.model.points import Points
 from gonio.tables import Readings
 
 _OVERLOAD = 1e30  # SCPI meters send 9.9e37

@@ -12,7 +12,7 @@ from gonio.errors import RefusedError
 from gonio.formats import common_out
 from gonio.geometry.angles import Floats, Geometry, direction
 from gonio.geometry.zemax_grid import from_zemax, to_zemax
-from gonio.record import Ints
+from gonio.model.arrays import Ints
 from gonio.storage.run import Run
 
 # Up to this θr, no direction may be further than the gap from a measured one.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from gonio.config.bench import Bench
 from gonio.config.files import Place
+from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
 from gonio.config.scan import Scan
-from gonio.planning.lightpaths import LightPath, NoLightPathError, light_path
 
 
 def light_paths(bench: Bench, scan: Scan) -> list[LightPath]:

@@ -17,14 +17,14 @@ from gonio.planning.routes import Routes
 from gonio.planning.rules import Quantity, refusals
 from gonio.planning.workspace import HOME_RING_DEG, BoxShape, CapsuleShape, Workspace
 
-__all__ = ["BoxShape", "CapsuleShape", "Motion", "NoPathError", "Pose"]
+__all__ = ["BoxShape", "CapsuleShape", "MotionPlanner", "NoPathError", "Pose"]
 
 
 class NoPathError(RefusedError):
     """No safe way was found from one pose to another."""
 
 
-class Motion:
+class MotionPlanner:
     """Plans for one sample on one bench. For "btdf" the sample is held by its edge."""
 
     def __init__(self, bench: Bench, sample: Sample, quantity: Quantity = "brdf") -> None:

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gonio.config.lightpaths import LightPath
 from gonio.config.scan import Settings
 from gonio.geometry.frames import lay_out, s_angles_deg
-from gonio.planning.lightpaths import LightPath
-from gonio.planning.motion import Motion, NoPathError, Pose
-from gonio.planning.takes import NOWHERE, Bracket, Take
+from gonio.model.blocks import RETARDER_ANGLES_DEG
+from gonio.planning.motion import MotionPlanner, NoPathError, Pose
+from gonio.planning.positions import ScanPositions
+from gonio.planning.steps import NOWHERE, AcquisitionStep, Bracket
 from gonio.planning.tiling import Costs, nested, tiles
 from gonio.planning.timing import Timing
-from gonio.planning.views import Views
-from gonio.record import RETARDER_ANGLES_DEG
 
 # By Malus's law these give the incident flux at any angle of the polarizer.
 _MALUS_DEG = (0.0, 60.0, 120.0)
@@ -26,7 +26,7 @@ _TARGET_SHARES = {"reflected": 0.75, "incident": 0.3, "reference": 0.3}
 _SAMPLED_MOVES, _SAMPLED_TRIPS = 200, 20
 
 
-class Colour(NamedTuple):
+class SpectralSetting(NamedTuple):
     """One setting of the monochromator, or all that an array reads at once."""
 
     first: int  # among the scan's wavelengths
@@ -35,7 +35,7 @@ class Colour(NamedTuple):
     channels: tuple[int, ...] = ()
 
 
-class Stance(NamedTuple):
+class ReferencePose(NamedTuple):
     """Where the incident beam, or the standard, is read."""
 
     pose: Pose
@@ -48,9 +48,9 @@ class Schedule:
     def __init__(
         self,
         settings: Settings,
-        motions: Mapping[str, Motion],
-        views: Views,
-        stances: Mapping[int, Stance],
+        motions: Mapping[str, MotionPlanner],
+        views: ScanPositions,
+        stances: Mapping[int, ReferencePose],
         paths: list[LightPath],
     ) -> None:
         self.motions, self.bench = motions, motions["sample"].bench
@@ -88,20 +88,20 @@ class Schedule:
             durations_s[-1] += self.timing.move_s(before.mount, before.pose, before.mount, parked)
         return durations_s
 
-    def _colours(self, paths: list[LightPath]) -> list[Colour]:
-        colours: dict[object, Colour] = {}
+    def _colours(self, paths: list[LightPath]) -> list[SpectralSetting]:
+        colours: dict[object, SpectralSetting] = {}
         for number, (path, nm) in enumerate(zip(paths, self._settings.wavelengths_nm, strict=True)):
             if channels := self.bench.channels_nm(path.detector):
-                old = colours.get(path, Colour(number, path, math.nan))
+                old = colours.get(path, SpectralSetting(number, path, math.nan))
                 colours[path] = old._replace(channels=(*old.channels, channels.index(round(nm))))
             else:
-                colours[number] = Colour(number, path, nm)
+                colours[number] = SpectralSetting(number, path, nm)
         return list(colours.values())
 
-    def _sweep_key(self, colour: Colour) -> float:
+    def _sweep_key(self, colour: SpectralSetting) -> float:
         return self._settings.wavelengths_nm[colour.first]
 
-    def _s_angles_deg(self, views: Views) -> dict[int, float]:
+    def _s_angles_deg(self, views: ScanPositions) -> dict[int, float]:
         if "polarizer" not in self.bench.instruments or not self._poses:
             return {}
         angles = views.angles_deg[list(self._poses)]
@@ -119,9 +119,9 @@ class Schedule:
         both = {"s": self._s_deg[view], "p": round((self._s_deg[view] + 90) % 180, 4)}
         return [each for each in both.items() if polarization in (each[0], "unpolarized")]
 
-    def _take(self, role: str, pose: Pose, colour: Colour, states: int) -> Take:
+    def _take(self, role: str, pose: Pose, colour: SpectralSetting, states: int) -> AcquisitionStep:
         settings = self._settings
-        take = Take(
+        take = AcquisitionStep(
             role, pose, colour.path, colour.wavelength_nm, self._readings(role),
             analyzed=settings.polarization == "stokes", channels=colour.channels,
         )  # fmt: skip
@@ -137,7 +137,9 @@ class Schedule:
             return self._settings.readings
         return self.bench.procedure.incident_readings
 
-    def _reflected(self, views: Sequence[int], colours: Sequence[Colour]) -> Iterator[Take]:
+    def _reflected(
+        self, views: Sequence[int], colours: Sequence[SpectralSetting]
+    ) -> Iterator[AcquisitionStep]:
         states = [self._states(view) for view in views]
         count = len(states[0])
         # The eight steps of a Stokes analysis stay together: drift would pass for polarization.
@@ -152,9 +154,11 @@ class Schedule:
                 point=views[v] * self._width + colours[c].first,
             )
 
-    def _incident(self, reflected: list[Take]) -> list[Take]:
+    def _incident(self, reflected: list[AcquisitionStep]) -> list[AcquisitionStep]:
         """What those takes need, swept backwards so that it ends where they begin."""
-        stances: dict[Stance, dict[tuple[LightPath, str], Take]] = defaultdict(dict)
+        stances: dict[ReferencePose, dict[tuple[LightPath, str], AcquisitionStep]] = defaultdict(
+            dict
+        )
         first = self._stances[reflected[0].point // self._width]
         for take in reflected:
             stance = self._stances[take.point // self._width]
@@ -167,10 +171,10 @@ class Schedule:
         # An angle is called s or p only where it is that for all views.
         named = {(take.setting_deg, take.polarization) for take in reflected}
         words = dict(named) if len(named) <= 2 and len(angles) == len(named) else {}
-        takes: list[Take] = []
+        takes: list[AcquisitionStep] = []
         for stance, served in reversed(stances.items()):
             for take in reversed(served.values()):
-                colour = Colour(0, take.path, take.wavelength_nm, take.channels)
+                colour = SpectralSetting(0, take.path, take.wavelength_nm, take.channels)
                 plain = self._take(self._role, stance.pose, colour, 1)
                 angles.reverse()
                 for angle in angles or [math.nan]:
@@ -178,14 +182,16 @@ class Schedule:
                     takes.append(plain._replace(asked_deg=stance.angles_deg))
         return takes
 
-    def _tune_s(self, colours: Sequence[Colour]) -> np.ndarray:
+    def _tune_s(self, colours: Sequence[SpectralSetting]) -> np.ndarray:
         steps = (
             self.timing.tune_s(a.path, a.wavelength_nm, b.path, b.wavelength_nm)
             for a, b in pairwise(colours)
         )
         return np.array([0.0, *steps])
 
-    def _fastest(self, colours: list[Colour]) -> list[tuple[list[int], list[Colour]]]:
+    def _fastest(
+        self, colours: list[SpectralSetting]
+    ) -> list[tuple[list[int], list[SpectralSetting]]]:
         motion, timing, numbers = self.motions["sample"], self.timing, list(self._poses)
         start = self._stances[numbers[0]].pose
         order = [numbers[at] for at in motion.order(list(self._poses.values()), start)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 
 
 class Costs(NamedTuple):

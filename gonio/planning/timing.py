@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 
 from gonio.config.bench import Bench
-from gonio.planning.lightpaths import LightPath, stage_positions
-from gonio.planning.motion import Motion, Pose
-from gonio.planning.takes import Bracket, Take
+from gonio.config.lightpaths import LightPath, stage_positions
+from gonio.planning.motion import MotionPlanner, Pose
+from gonio.planning.steps import AcquisitionStep, Bracket
 
 EXCHANGE_S = 30.0  # an operator's, for one sample
 _DRIVE_START_S, _DRIVE_NM_PER_S, _GRATING_S, _FILTER_S = 0.25, 100.0, 6.0, 1.5
@@ -21,7 +21,7 @@ _RANGING_STEPS = 2.5
 
 
 class Timing:
-    def __init__(self, bench: Bench, motions: Mapping[str, Motion], own_darks: bool) -> None:
+    def __init__(self, bench: Bench, motions: Mapping[str, MotionPlanner], own_darks: bool) -> None:
         self._bench, self._motions, self._own_darks = bench, motions, own_darks
         self._moves_s: dict[tuple[str, Pose, Pose], float] = {}
         self._settle_s = {name: self._settling_s(name) for name in bench.detectors}
@@ -64,7 +64,7 @@ class Timing:
             total_s += self._moves_s[leg]
         return total_s
 
-    def change_s(self, old: Take, new: Take) -> float:
+    def change_s(self, old: AcquisitionStep, new: AcquisitionStep) -> float:
         """Independent axes move at once, so the slowest counts."""
         times_s = [
             self.tune_s(old.path, old.wavelength_nm, new.path, new.wavelength_nm),
@@ -77,7 +77,7 @@ class Timing:
             times_s.append(self._stages_s(*stages))
         return max(times_s)
 
-    def bracket_s(self, before: Take, bracket: Bracket) -> float:
+    def bracket_s(self, before: AcquisitionStep, bracket: Bracket) -> float:
         """With a target for the uncertainty, this counts only the least number of readings."""
         total_s, age_s = 0.0, self._bench.procedure.max_dark_age_s
         darks_s: dict[tuple[str, ...], float] = {}

@@ -16,7 +16,7 @@ from scipy.spatial import ConvexHull
 
 from gonio.geometry.angles import Floats, Geometry, direction, normalize
 from gonio.geometry.distances import CORNERS
-from gonio.planning.motion import BoxShape, CapsuleShape, Motion, Pose
+from gonio.planning.motion import BoxShape, CapsuleShape, MotionPlanner, Pose
 
 _MOST_MAPS = 4
 _ACCEPTED = {"color": "#0072b2", "marker": "."}
@@ -39,7 +39,9 @@ PARTS = {
 _CIRCLE = direction(90.0, np.arange(0.0, 360.0, 10.0))[:, :2]
 
 
-def coverage_figure(motion: Motion, angles_deg: ArrayLike, placed: Sequence[Pose | str]) -> Figure:
+def coverage_figure(
+    motion: MotionPlanner, angles_deg: ArrayLike, placed: Sequence[Pose | str]
+) -> Figure:
     """`placed` is what `motion.place` gave for the geometries (N, 4)."""
     angles = normalize(np.reshape(angles_deg, (-1, 4)))
     accepted = [point for point, pose in enumerate(placed) if isinstance(pose, Pose)]
@@ -104,7 +106,7 @@ def _label(words: str, count: int) -> str:
     return textwrap.fill(f"{count:,} {words}", 150, max_lines=2)
 
 
-def _cell(figure: SubFigure, motion: Motion, pose: Pose, where: str) -> None:
+def _cell(figure: SubFigure, motion: MotionPlanner, pose: Pose, where: str) -> None:
     figure.suptitle(f"The cell at {where}", fontsize="medium")
     shapes = motion.shapes(pose)
     light = light_mm(motion, pose, shapes)
@@ -126,7 +128,9 @@ def _cell(figure: SubFigure, motion: Motion, pose: Pose, where: str) -> None:
     )
 
 
-def light_mm(motion: Motion, pose: Pose, shapes: Sequence[CapsuleShape | BoxShape]) -> Floats:
+def light_mm(
+    motion: MotionPlanner, pose: Pose, shapes: Sequence[CapsuleShape | BoxShape]
+) -> Floats:
     """The light's way: the fixed instrument, the centre, and the instrument on the ring."""
     fixed = next(s for s in shapes if isinstance(s, BoxShape) and s.name in ("source", "detector"))
     riding = motion.bench.optics.distance_mm.value * direction(90.0, pose.ring_deg)

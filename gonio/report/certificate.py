@@ -8,9 +8,9 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 
 from gonio.config.bench import Lab
-from gonio.config.model import Stated
+from gonio.config.fields import InputEstimate
 from gonio.formats import common_out
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 from gonio.report import listings
 from gonio.report.convention import convention_figure
 from gonio.report.pages import data_address, picture_of, render, write_page
@@ -89,7 +89,7 @@ def _summary(run: Run) -> dict[str, str]:
         theta_i, _, theta_r, _ = (_extent(angles, "°") for angles in points.angles_deg.T)
         listed = f"{len(geometries):,}, with θi {theta_i} and θr {theta_r}"
     measured = int(np.isfinite(run.results.budget.value).sum())
-    dates = dict.fromkeys(filter(None, (run.setup.started[:10], run.course.ended[:10])))
+    dates = dict.fromkeys(filter(None, (run.setup.started[:10], run.history.ended[:10])))
     return {
         "Sample": run.sample,
         "Description": sample.description if sample else "",
@@ -123,7 +123,7 @@ def _conditions(run: Run) -> dict[str, str]:
     room = common_out.room_temperatures_c(run)
     positions = np.unique(points.position_mm, axis=0)
     position = "({:g}, {:g}) mm".format(*positions[0]) if positions.any() else "the centre"
-    duration_s = run.course.duration_s
+    duration_s = run.history.duration_s
     return {
         "Bench": " — ".join(filter(None, (bench.name, bench.description))),
         "Described in": bench.publication,
@@ -168,7 +168,7 @@ def _traceability(run: Run) -> list[str]:
     return said
 
 
-def _stated(stated: Stated, unit: str) -> str:
+def _stated(stated: InputEstimate, unit: str) -> str:
     value, u = rounded(stated.value, stated.standard_u)
     return f"{value} {unit} (u = {u} {unit})".replace(" ", "\N{NO-BREAK SPACE}")
 
@@ -189,10 +189,10 @@ def _records(run: Run) -> Table:
 
 
 def _remarks(run: Run) -> list[str]:
-    events = Counter(text for _, text in run.course.log)
+    events = Counter(text for _, text in run.history.log)
     remarks = [*run.setup.notes]
-    if not run.complete and not any(run.course.reason in text for text in events):
-        remarks.append(run.course.reason)
+    if not run.complete and not any(run.history.reason in text for text in events):
+        remarks.append(run.history.reason)
     remarks += (f"Logged{f' {n} times' * (n > 1)}: {text}" for text, n in events.items())
     for path in run.setup.scan.named if run.setup.scan else ():  # the lab's folders are its own
         remarks = [text.replace(path, PureWindowsPath(path).name) for text in remarks]
@@ -201,5 +201,5 @@ def _remarks(run: Run) -> list[str]:
 
 def _instruments(run: Run) -> Table:
     drivers = {name: entry.driver for name, entry in run.bench.instruments.items()}
-    rows = [(name, drivers.get(name, ""), said) for name, said in run.course.identities.items()]
+    rows = [(name, drivers.get(name, ""), said) for name, said in run.history.identities.items()]
     return Table(("Instrument", "Driver", "Identity, as it reported it"), rows, (0, 1, 2))

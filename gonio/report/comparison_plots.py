@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from gonio.comparison import Comparison, Consensus, Group, Measurand
 from gonio.comparison.methods import COVERAGE
-from gonio.record import Floats
+from gonio.model.arrays import Floats
 from gonio.report.comparison_tables import evaluated, labs_of, measurand_words, quantity_label
 from gonio.report.curves import relative_percent
 from gonio.report.figures import COLOURS, WARNING_COLOUR, Plot, literal, style_of, tidy

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from gonio.evaluation.coverage import Coverage
+from gonio.model.coverage import Coverage
 from gonio.report.wording import geometry_words
 
 _SHOWN_U = 5.0

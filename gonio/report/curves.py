@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
-from gonio.evaluation.flags import EFFECTS
-from gonio.evaluation.results import STOKES_OUTPUTS, Results
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.flags import EFFECTS
+from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.report.figures import Plot, legend_beside, literal, style_of, tidy
 from gonio.report.series import Family, Series
 from gonio.report.wording import SYMBOLS, percent, point_words, unit_of

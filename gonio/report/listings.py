@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gonio.evaluation.flags import EFFECTS, Flag
-from gonio.evaluation.results import STOKES_OUTPUTS, Results
 from gonio.formats.common_out import FLAG_MEANINGS, flag_counts, not_evaluated
-from gonio.record import Floats
+from gonio.model.arrays import Floats
+from gonio.model.flags import EFFECTS, Flag
+from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.report.curves import relative_percent
 from gonio.report.series import evenly
 from gonio.report.table import Table

@@ -11,8 +11,8 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Circle
 from scipy.spatial import KDTree
 
-from gonio.evaluation.results import Results
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.results import Results
 from gonio.report.curves import relative_percent, selection_words, spans_decades, value_label
 from gonio.report.figures import Plot
 from gonio.report.series import Family

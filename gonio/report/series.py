@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gonio.evaluation.results import Results
-from gonio.record import Floats, Ints
+from gonio.model.arrays import Floats, Ints
+from gonio.model.results import Results
 from gonio.report.wording import geometry_words
 
 _T = TypeVar("_T")

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from gonio.evaluation.flags import Flag
-from gonio.evaluation.results import STOKES_OUTPUTS, Results
+from gonio.model.flags import Flag
+from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.uncertainty.rounding import concise
 
 SYMBOLS = {"brdf": "BRDF", "btdf": "BTDF", "reflectance": "reflectance"}

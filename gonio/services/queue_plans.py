@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gonio.acquisition.checking import CheckedScan
+from gonio.acquisition.engine import cause_of
+from gonio.acquisition.measurement import Measurement
+from gonio.acquisition.sequences import ask_for_sample, begun_run, held_as
+from gonio.acquisition.simulating import Simulation
 from gonio.config.campaign import FILE_STEM
 from gonio.config.scan import load_scan
-from gonio.devices.roles.operator import Operator, Request
+from gonio.devices.operator import Operator, OperatorRequest
 from gonio.errors import GonioError, RefusedError, StoppedError
 from gonio.plans.stubs import Plan
-from gonio.runner.campaign_runs import ask_for_sample, begun_run, held_as
-from gonio.runner.checking import Checked
-from gonio.runner.engine import cause_of
-from gonio.runner.measurement import Measurement
-from gonio.runner.simulating import Simulation
 from gonio.services.tiled_feed import TiledFeed
-from gonio.storage.recording import is_finished
+from gonio.storage.writer import is_finished
 
 
 class RemoteOperator:
@@ -29,7 +29,7 @@ class RemoteOperator:
         self._tell = tell
         self._asked: tuple[str, Future[None]] | None = None
 
-    def __call__(self, request: Request) -> "Future[None]":
+    def __call__(self, request: OperatorRequest) -> "Future[None]":
         self._asked = request.text, (answer := Future[None]())
         self._tell(f">>> {request.text}. Then call the function confirm.")
         return answer
@@ -60,7 +60,7 @@ class QueuePlans:
         path, wanted = self._path(name), load_scan(scan)
         if begun_run(path, wanted, self.simulation) is not None:
             return (yield from self.resume(name))
-        checked = Checked(wanted, self.bench)
+        checked = CheckedScan(wanted, self.bench)
         measurement = Measurement.begin(checked, path, self.simulation, self.operator)
         return (yield from self._run(measurement))
 

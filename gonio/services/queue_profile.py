@@ -10,10 +10,10 @@ from pathlib import Path
 
 from bluesky import RunEngine
 
+from gonio.acquisition import simulating
 from gonio.config import presets
 from gonio.errors import RefusedError
 from gonio.plans import stubs
-from gonio.runner import simulating
 from gonio.services import queue_plans, tiled_feed
 
 _settings = {

@@ -11,13 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from gonio.record import Block
+from gonio.model.blocks import Block
 from gonio.services import tiled_runs
-from gonio.storage.recording import is_finished
 from gonio.storage.runfile import read_run
+from gonio.storage.writer import is_finished
 
 if TYPE_CHECKING:
-    from gonio.runner.sitting import Sitting
+    from gonio.acquisition.controller import RunController
 
 MAX_WAITING_BYTES = 20_000_000
 PATIENCE_S = 30.0  # at the end, with a server that takes nothing
@@ -67,7 +67,7 @@ class TiledFeed:
         return sum(job.taken_bytes - job.sent_bytes for job in list(self._jobs) if job.waiting)
 
     @contextmanager
-    def following(self, sitting: "Sitting") -> Iterator[None]:
+    def following(self, sitting: "RunController") -> Iterator[None]:
         if self._url is None:
             yield
             return
@@ -90,7 +90,7 @@ class TiledFeed:
         try:
             yield
         finally:
-            job.path, job.reason, status = sitting.path, sitting.course.reason, "stopped"
+            job.path, job.reason, status = sitting.path, sitting.history.reason, "stopped"
             with suppress(Exception):  # as on a full disk
                 status = "complete" if is_finished(job.path) else status
             if status == "complete":

@@ -11,7 +11,8 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from gonio.errors import RefusedError
-from gonio.record import BLOCK_FIELDS, SERIES, VECTORS, Block, Ints
+from gonio.model.arrays import Ints
+from gonio.model.blocks import BLOCK_FIELDS, SERIES, VECTORS, Block
 from gonio.services.extras import require_extra
 from gonio.storage.run import Run
 from gonio.storage.setup import Setup
@@ -119,7 +120,7 @@ class Copy:
 def send(server: Any, run: Run, sent: Callable[[], object] = bool) -> str:
     """Returns the key. Results go only with a complete run, and are never replaced."""
     key, metadata = run.setup.run_id, metadata_of(run.setup, run.path)
-    copy, course = Copy(server, key, metadata, sent), run.course
+    copy, history = Copy(server, key, metadata, sent), run.history
     if finished := run.complete and run.has_results:
         budget = run.results.budget
         digest = hashlib.sha256(budget.value.tobytes() + budget.u.tobytes()).hexdigest()[:8]
@@ -128,13 +129,13 @@ def send(server: Any, run: Run, sent: Callable[[], object] = bool) -> str:
             copy = Copy(server, key, metadata, sent)
         copy.mark(evaluation=digest)
     copy.add_blocks(run.blocks())
-    if course.log:
-        times_s, texts = zip(*course.log, strict=True)
+    if history.log:
+        times_s, texts = zip(*history.log, strict=True)
         copy.add("log", "line", {"line": np.arange(len(texts)), "time_s": times_s, "text": texts})
     for start in range(0, len(run) if finished else 0, _POINTS_AT_ONCE):
         rows = slice(start, start + _POINTS_AT_ONCE)
         copy.add("results", "point", {name: column[rows] for name, column in run.columns.items()})
-    copy.mark(status=course.status, reason=course.reason)
+    copy.mark(status=history.status, reason=history.reason)
     return key
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gonio.record import SERIES, VECTORS, Block, used_blocks
+from gonio.model.blocks import SERIES, VECTORS, Block, used_blocks
 from gonio.storage import nexus
 from gonio.storage.nexus import Group
 

@@ -9,16 +9,17 @@ import numpy as np
 
 from gonio.config.files import Files
 from gonio.errors import RefusedError
-from gonio.record import Event, Points
+from gonio.model.log import LogEntry
+from gonio.model.points import Points
 from gonio.storage import nexus
 from gonio.storage.nexus import Group
-from gonio.storage.setup import Course, Setup
+from gonio.storage.setup import RunHistory, Setup
 from gonio.tables.text import storable
 
 FORMAT_VERSION = 1
 
 _PLAIN = ("sample", "kind", "quantity", "simulated", "ideal", "bench_path", "run_id", "started")
-_COURSE = tuple(each.name for each in fields(Course) if each.name not in ("identities", "log"))
+_HISTORY = tuple(each.name for each in fields(RunHistory) if each.name not in ("identities", "log"))
 
 
 def header_image(setup: Setup) -> bytes:
@@ -93,25 +94,25 @@ def read_setup(file: Group, name: str) -> Setup:
     )
 
 
-def write_course(entry: Group, course: Course) -> None:
-    group, values = nexus.group(entry, "course"), asdict(course)
-    nexus.write(group, {name: values[name] for name in _COURSE})
-    nexus.write(entry, {"end_time": course.ended} if course.ended else {})
+def write_history(entry: Group, history: RunHistory) -> None:
+    group, values = nexus.group(entry, "course"), asdict(history)
+    nexus.write(group, {name: values[name] for name in _HISTORY})
+    nexus.write(entry, {"end_time": history.ended} if history.ended else {})
     for name, header, rows in (
-        ("instruments", ("name", "identity"), list(course.identities.items())),
-        ("log", Event._fields, course.log),
+        ("instruments", ("name", "identity"), list(history.identities.items())),
+        ("log", LogEntry._fields, history.log),
     ):
         columns = {key: [row[at] for row in rows] for at, key in enumerate(header)}
         nexus.write(nexus.group(group, name), columns)
 
 
-def read_course(entry: Group) -> Course:
+def read_history(entry: Group) -> RunHistory:
     if "course" not in entry:
-        return Course()
+        return RunHistory()
     group = entry["course"]
     instruments, log = nexus.read_all(group["instruments"]), nexus.read_all(group["log"])
-    return Course(
+    return RunHistory(
         identities=dict(zip(instruments["name"], instruments["identity"], strict=True)),
-        log=[Event(*row) for row in zip(log["time_s"].tolist(), log["text"], strict=True)],
+        log=[LogEntry(*row) for row in zip(log["time_s"].tolist(), log["text"], strict=True)],
         **nexus.read_all(group),
     )

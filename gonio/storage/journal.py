@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from gonio.errors import RefusedError
-from gonio.record import SERIES, Block, Event
-from gonio.storage.setup import Course
+from gonio.model.blocks import SERIES, Block
+from gonio.model.log import LogEntry
+from gonio.storage.setup import RunHistory
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS header (image BLOB);
@@ -33,7 +34,7 @@ class Journal:
         uri = f"file:{where}?mode={'rwc' if create else 'rw'}"
         self._db = sqlite3.connect(uri, uri=True, check_same_thread=False)
 
-    def begin(self, header: bytes, course: Course, blocks: Iterable[Block] = ()) -> None:
+    def begin(self, header: bytes, history: RunHistory, blocks: Iterable[Block] = ()) -> None:
         """All at once: a journal without its header counts as none."""
         self.make_durable()
         self._db.execute("PRAGMA journal_mode=WAL")
@@ -41,8 +42,8 @@ class Journal:
         with self._db:
             for block in blocks:
                 self._insert(block)
-            self._db.executemany("INSERT OR IGNORE INTO log VALUES (?, ?)", course.log)
-            self._set_course(course)
+            self._db.executemany("INSERT OR IGNORE INTO log VALUES (?, ?)", history.log)
+            self._set_history(history)
             self._db.execute("INSERT INTO header VALUES (?)", (header,))
 
     def make_durable(self) -> None:
@@ -54,13 +55,13 @@ class Journal:
         with self._db:
             return self._insert(block)
 
-    def note(self, event: Event) -> bool:
+    def note(self, event: LogEntry) -> bool:
         with self._db:
             return bool(self._db.execute("INSERT OR IGNORE INTO log VALUES (?, ?)", event).rowcount)
 
-    def set_course(self, course: Course) -> None:
+    def set_history(self, history: RunHistory) -> None:
         with self._db:
-            self._set_course(course)
+            self._set_history(history)
 
     def header(self) -> bytes | None:
         try:
@@ -71,10 +72,10 @@ class Journal:
             raise RefusedError(f"{self.path}: cannot be read: {error}") from None
         return bytes(row[0]) if row else None
 
-    def course(self) -> Course:
+    def history(self) -> RunHistory:
         (fields,) = self._db.execute("SELECT fields FROM course").fetchone()
-        log = [Event(*row) for row in self._db.execute("SELECT * FROM log ORDER BY rowid")]
-        return Course(**json.loads(fields), log=log)
+        log = [LogEntry(*row) for row in self._db.execute("SELECT * FROM log ORDER BY rowid")]
+        return RunHistory(**json.loads(fields), log=log)
 
     def blocks(self) -> Iterator[Block]:
         for _, fields, *series in self._db.execute("SELECT * FROM blocks ORDER BY number"):
@@ -98,8 +99,8 @@ class Journal:
             self._db.execute("INSERT OR IGNORE INTO blocks VALUES (?,?,?,?,?)", row).rowcount
         )
 
-    def _set_course(self, course: Course) -> None:
-        fields = asdict(replace(course, log=[]))
+    def _set_history(self, history: RunHistory) -> None:
+        fields = asdict(replace(history, log=[]))
         del fields["log"]
         self._db.execute("REPLACE INTO course VALUES (0, ?)", (json.dumps(fields),))
 

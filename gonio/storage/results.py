@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gonio.evaluation.flags import Flag
-from gonio.evaluation.results import Results
-from gonio.record import Points
+from gonio.model.flags import Flag
+from gonio.model.points import Points
+from gonio.model.results import Results
 from gonio.storage import nexus
 from gonio.storage.nexus import Group
 from gonio.uncertainty.budget import Budget, Component

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from gonio.config.bench import Bench
 from gonio.config.scan import Scan
 from gonio.errors import RefusedError, suggest
-from gonio.evaluation.results import Results
-from gonio.record import Block
-from gonio.storage.setup import Course, Setup
-from gonio.uncertainty.budget import Line
+from gonio.model.blocks import Block
+from gonio.model.results import Results
+from gonio.storage.setup import RunHistory, Setup
+from gonio.uncertainty.budget import BudgetLine
 
 if TYPE_CHECKING:
     from gonio.uncertainty.derived import Uncertain
@@ -34,16 +34,16 @@ class Run:
         self,
         path: Path,
         setup: Setup,
-        course: Course,
+        history: RunHistory,
         results: Results | None,
         blocks: Callable[[], Iterator[Block]],
     ) -> None:
-        self.path, self.setup, self.course = path, setup, course
+        self.path, self.setup, self.history = path, setup, history
         self._results, self.blocks = results, blocks
         self._uncertain: dict[str, Uncertain] = {}
 
     def __repr__(self) -> str:
-        return f"Run({str(self.path)!r}, sample={self.sample!r}, status={self.course.status!r})"
+        return f"Run({str(self.path)!r}, sample={self.sample!r}, status={self.history.status!r})"
 
     @property
     def sample(self) -> str:
@@ -55,7 +55,7 @@ class Run:
 
     @property
     def complete(self) -> bool:
-        return self.course.status == "complete"
+        return self.history.status == "complete"
 
     @cached_property
     def bench(self) -> Bench:
@@ -97,7 +97,7 @@ class Run:
             return _read_only(budget.u if column.startswith("u_") else budget.value)
         raise KeyError(f"{column!r} is no column; {suggest(column, self.columns)}")
 
-    def budget(self, point: int) -> list[Line]:
+    def budget(self, point: int) -> list[BudgetLine]:
         """A line for each input of one point's result."""
         if not 0 <= point < len(self):
             raise RefusedError(f"{self.path}: has the points 0 to {len(self) - 1}, not {point}")

@@ -10,14 +10,14 @@ from pathlib import Path
 import h5py
 
 from gonio.errors import GonioError, RefusedError
-from gonio.evaluation.results import Results
-from gonio.record import Block
+from gonio.model.blocks import Block
+from gonio.model.results import Results
 from gonio.storage.blocks import BlockWriter, read_blocks
-from gonio.storage.header import header_image, read_course, read_setup, write_course
+from gonio.storage.header import header_image, read_history, read_setup, write_history
 from gonio.storage.nexus import Group
 from gonio.storage.results import read_results, write_results
 from gonio.storage.run import Run
-from gonio.storage.setup import Course, Setup
+from gonio.storage.setup import RunHistory, Setup
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 crashes the program on a full disk, so it never gets near one.
@@ -74,11 +74,11 @@ def read_run(path: Path, content: bytes | None = None) -> Run:
 
     with opened(source, str(path)) as file:
         setup, entry = read_setup(file, str(path)), file["entry"]
-        return Run(path, setup, read_course(entry), read_results(entry, setup.points), blocks)
+        return Run(path, setup, read_history(entry), read_results(entry, setup.points), blocks)
 
 
 def write_whole(
-    path: Path, header: bytes, course: Course, blocks: Iterable[Block], results: Results | None
+    path: Path, header: bytes, history: RunHistory, blocks: Iterable[Block], results: Results | None
 ) -> Path:
     """Returns where it was written: Windows keeps a file in place while a viewer has it open."""
     parts = [] if results is None else [len(b.components) for b in results.budgets.values()]
@@ -91,7 +91,7 @@ def write_whole(
             writer = BlockWriter(file["entry"], compress=True)
             writer.extend(blocks)
             writer.mark_used()
-            write_course(file["entry"], course)
+            write_history(file["entry"], history)
             if results is not None:
                 write_results(file["entry"], results)
         with draft.open("r+b") as written:
@@ -118,10 +118,10 @@ def _renamed(draft: Path, path: Path) -> Path:
 
 
 def write_new(
-    path: Path, setup: Setup, course: Course, blocks: Iterable[Block], results: Results | None
+    path: Path, setup: Setup, history: RunHistory, blocks: Iterable[Block], results: Results | None
 ) -> Run:
     require_new(path)
     try:
-        return read_run(write_whole(path, header_image(setup), course, blocks, results))
+        return read_run(write_whole(path, header_image(setup), history, blocks, results))
     except OSError as error:
         raise RefusedError(f"{path}: cannot be written: {error.strerror or error}") from None

@@ -9,7 +9,8 @@ from importlib import metadata
 
 from gonio.config.files import Files
 from gonio.config.scan import Quantity
-from gonio.record import Event, Points
+from gonio.model.log import LogEntry
+from gonio.model.points import Points
 
 _PACKAGES = ("gonio", "bluesky", "ophyd", "pyvisa", "pyserial", "numpy", "scipy", "h5py")
 
@@ -53,11 +54,11 @@ class Setup:
 
 
 @dataclass
-class Course:
+class RunHistory:
     status: str = "running"  # then "complete" or "stopped"
     reason: str = ""  # for the stop
     emergency: bool = False  # the operator must confirm before it goes on
     ended: str = ""
     duration_s: float = 0.0  # on the bench's clock, without warm-up and the time between sittings
     identities: dict[str, str] = field(default_factory=dict)
-    log: list[Event] = field(default_factory=list)
+    log: list[LogEntry] = field(default_factory=list)

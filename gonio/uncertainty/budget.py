@@ -26,7 +26,7 @@ class Component(NamedTuple):
         return np.asarray(self.sensitivity * _at(self.quantity.u, self.entry))
 
 
-class Line(NamedTuple):
+class BudgetLine(NamedTuple):
     input: str
     value: float
     unit: str
@@ -107,12 +107,12 @@ class Budget:
     def u_of_effect(self, effect: str) -> Floats:
         return self.u_from(lambda quantity: quantity.effect == effect)
 
-    def lines(self, point: int) -> list[Line]:
+    def lines(self, point: int) -> list[BudgetLine]:
         y, lines = float(self.value[point]), []
         for quantity, index, sensitivities in self.components:
             if (entry := int(index[point])) != UNUSED:
                 u, sensitivity = float(quantity.u[entry]), float(sensitivities[point]) + 0.0
-                line = Line(
+                line = BudgetLine(
                     quantity.label(entry), float(quantity.value[entry]), quantity.unit, u,
                     quantity.type, quantity.distribution, float(quantity.dof[entry]), sensitivity,
                     sensitivity * u / y + 0.0 if y else np.nan, quantity.effect,

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gonio.config.model import Distribution, Stated
+from gonio.config.fields import Distribution, InputEstimate
 from gonio.config.optics import Component, Factors
 from gonio.config.sample import Sample
 from gonio.simulators.hardware import Hardware
@@ -49,7 +49,7 @@ class HiddenErrors:
             self._draws[name] = float(unit_draws(self._hardware.hidden(name), shape, 1, dof)[0])
         return u * self._draws[name]
 
-    def true(self, name: str, stated: Stated | None, unstated: float = 0.0) -> float:
+    def true(self, name: str, stated: InputEstimate | None, unstated: float = 0.0) -> float:
         if stated is None:
             return unstated
         return stated.value + self.error(name, stated.standard_u, stated.shape, stated.dof)

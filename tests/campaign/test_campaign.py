@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 import pytest
-from campaigning import Person, campaign_of, sample_scan
-from running import REFERENCE, cli, write_toml
 
 import gonio
+from gonio.acquisition import simulating
+from gonio.acquisition.simulating import Simulation
+from gonio.campaign.runner import CampaignRunner
+from gonio.campaign.steps import Steps
 from gonio.config.campaign import Campaign
 from gonio.planning.timing import EXCHANGE_S
-from gonio.runner import simulating
-from gonio.runner.campaign import Conductor
-from gonio.runner.campaign_steps import Steps
-from gonio.runner.simulating import Simulation
+
+from helpers.campaigning import Person, campaign_of, sample_scan
+from helpers.running import REFERENCE, cli, write_toml
 
 
 def contents(folder):
@@ -37,7 +38,7 @@ def done(tmp_path_factory):
         return hardware.shutter_open, sum(mover.moves for mover in hardware.movers.values())
 
     person = Person(look)
-    summary = Conductor(Steps(Campaign.load(path), Simulation(3)), person, measure).run()
+    summary = CampaignRunner(Steps(Campaign.load(path), Simulation(3)), person, measure).run()
     return summary, person, simulators
 
 
@@ -162,7 +163,7 @@ def test_a_lasting_fault_stops_it_and_it_is_picked_up(tmp_path):
         tilts.add(measurement.session.simulated.errors.tilt_mrad("sample"))
         return measurement.run()
 
-    summary = Conductor(steps, person, measure).run()
+    summary = CampaignRunner(steps, person, measure).run()
     assert len(person.asked) == 1
     assert contents(tmp_path)["01-white-1.h5"] == before["01-white-1.h5"]
     assert gonio.open_run(summary.runs["01-white-2"]).setup.run_id == stopped.setup.run_id
@@ -184,10 +185,10 @@ def test_lamps_burn_between_scans_and_are_out_after_any_end(simulated_bench, tmp
         return measurement.run()
 
     with pytest.raises(gonio.StoppedError, match="signal"):
-        Conductor(Steps(Campaign.load(path), None), None, measure).run()
+        CampaignRunner(Steps(Campaign.load(path), None), None, measure).run()
     assert (currents[0], currents[1] > 3, sum(hardware.current_a.values())) == (0, True, 0)
 
-    killed = Conductor(Steps(Campaign.load(path), None))
+    killed = CampaignRunner(Steps(Campaign.load(path), None))
     killed._put_out = lambda names: None  # as if it had got no further than its last run
     killed.run()
     assert sum(hardware.current_a.values()) > 3

@@ -3,15 +3,16 @@
 import math
 
 import pytest
-from campaigning import campaign_of, sample_scan
-from running import cli
 
 import gonio
+from gonio.acquisition.simulating import Simulation
+from gonio.campaign.checks import default_limit
+from gonio.campaign.runner import CampaignRunner
+from gonio.campaign.steps import Steps
 from gonio.config.campaign import Campaign
-from gonio.runner.campaign import Conductor
-from gonio.runner.campaign_checks import default_limit
-from gonio.runner.campaign_steps import Steps
-from gonio.runner.simulating import Simulation
+
+from helpers.campaigning import campaign_of, sample_scan
+from helpers.running import cli
 
 
 def flat(path, value):
@@ -48,7 +49,7 @@ def test_a_change_hidden_in_the_whole_uncertainty_stops_it_until_it_is_measured_
         return runs[-1]
 
     with pytest.raises(gonio.StoppedError, match=r"FAILED the check standard 'tile' in 02-tile"):
-        Conductor(Steps(Campaign.load(path), Simulation()), None, measure).run()
+        CampaignRunner(Steps(Campaign.load(path), Simulation()), None, measure).run()
     assert len(runs) == 2
     assert abs(runs[1]["brdf"] - runs[0]["brdf"]) < runs[1]["k"] * runs[1]["u_brdf"]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gonio.evaluation.combining import Repetition, combine, difference
-from gonio.evaluation.flags import Flag
-from gonio.evaluation.results import Results
+from gonio.model.flags import Flag
+from gonio.model.results import Results
 from gonio.uncertainty.budget import Budget, Component
 from gonio.uncertainty.dual import dual_variables as x
 from gonio.uncertainty.inputs import Input

@@ -5,12 +5,13 @@ import re
 import tomllib
 
 import pytest
-from characterizing import adopting, bench_text
-from running import cli, scan_of, simulate, write_toml
 
 import gonio
 from gonio.characterization.kinds import KINDS
-from gonio.config.records import Record
+from gonio.config.calibrations import Calibration
+
+from helpers.characterizing import adopting, bench_text
+from helpers.running import cli, scan_of, simulate, write_toml
 
 ROSI = bench_text("rosi")
 TODAY = datetime.date.today()
@@ -145,7 +146,9 @@ def test_expired_and_out_of_range_records_are_reported_before_a_scan(tmp_path):
 def test_a_new_record_replaces_an_older_one_only_if_it_states_as_much():
     def of(*detectors):
         values = {"detectors": {name: {"efficiency": {"value": 1, "u": 0}} for name in detectors}}
-        return Record(kind="solid-angle", bench="b", date=TODAY, valid_until=TODAY, values=values)
+        return Calibration(
+            kind="solid-angle", bench="b", date=TODAY, valid_until=TODAY, values=values
+        )
 
     assert of("silicon", "ingaas").replaces(of("silicon"))
     assert not of("silicon").replaces(of("silicon", "ingaas"))

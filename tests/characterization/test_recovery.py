@@ -4,13 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from characterizing import SAMPLE, adopting, bench_text, found, misses, planned, write_records
-from running import scan_of, simulate, truth_of
 
 from gonio.characterization import alignment, wavelength
 from gonio.characterization.findings import InconclusiveError
 from gonio.characterization.gains import Link, chained
 from gonio.characterization.stability import allan_deviation
+
+from helpers.characterizing import (
+    SAMPLE,
+    adopting,
+    bench_text,
+    found,
+    misses,
+    planned,
+    write_records,
+)
+from helpers.running import scan_of, simulate, truth_of
 
 SEEDS = (1, 2, 3)
 ROSI, PTB = bench_text("rosi"), bench_text("ptb")

@@ -6,16 +6,17 @@ import runpy
 from pathlib import Path
 
 import pytest
-from made_runs import AWKWARD, made_run, saved, without_scan
-from pages import facts_of, page_of, table_after, words_of
-from running import cli
 
 import gonio
 from gonio.comparison import Entry, compare
-from gonio.evaluation.flags import Flag
 from gonio.geometry.angles import Geometry
+from gonio.model.flags import Flag
 from gonio.report.comparison_plots import comparison_plots
 from gonio.report.figures import sheet
+
+from helpers.made_runs import AWKWARD, made_run, saved, without_scan
+from helpers.pages import facts_of, page_of, table_after, words_of
+from helpers.running import cli
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "basic_comparison.py"
 

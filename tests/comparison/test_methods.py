@@ -4,10 +4,11 @@ from math import sqrt
 
 import numpy as np
 import pytest
-from support import optional
 
 from gonio.comparison import compare, compatibility_index, consensus, read_files
 from gonio.errors import RefusedError
+
+from helpers.support import optional
 
 SIX = [0.3180, 0.3215, 0.3242, 0.3169, 0.3228, 0.3201], [3e-4, 5e-4, 6e-4, 9e-4, 12e-4, 20e-4]
 

@@ -9,8 +9,8 @@ import pytest
 import gonio
 from gonio.config.bench import Bench
 from gonio.config.campaign import Entry
+from gonio.config.fields import Curve, InputEstimate
 from gonio.config.files import Files, PlacedError
-from gonio.config.model import Curve, Stated
 from gonio.config.presets import load_bench, preset_paths
 from gonio.config.scan import load_scan
 from gonio.errors import RefusedError
@@ -180,7 +180,7 @@ def test_no_number_of_a_bench_can_be_anything_else(wrong):
     ("distribution", "variance"), [(None, 1 / 3), ("triangular", 1 / 6), ("arcsine", 1 / 2)]
 )
 def test_limits_become_standard_uncertainties(distribution, variance):
-    assert Stated(half_width=1, distribution=distribution).standard_u ** 2 == pytest.approx(
+    assert InputEstimate(half_width=1, distribution=distribution).standard_u ** 2 == pytest.approx(
         variance
     )
 

@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from wired import Wired
 
 from gonio.config.bench import Bench
 from gonio.config.presets import load_bench, preset_names, preset_paths
 from gonio.config.scan import load_scan
-from gonio.planning.motion import Motion, Pose
+from gonio.planning.motion import MotionPlanner, Pose
 from gonio.tables import read_spectrum
+
+from helpers.wired import Wired
 
 NAMES = [
     "aalto",
@@ -54,7 +55,7 @@ def test_every_instrument_of_a_preset_can_be_prepared(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_example_can_be_reached_from_the_incident_pose(name):
     scan = example(name)
-    motion = Motion(load_bench(name), scan.sample)
+    motion = MotionPlanner(load_bench(name), scan.sample)
     poses = motion.place(scan.angles_deg, (0, 0))
     assert [pose for pose in poses if not isinstance(pose, Pose)] == []
     assert not any(motion.check_paths([(motion.incident(pose), pose) for pose in poses]))
@@ -125,7 +126,9 @@ def test_csic_absolute_states_each_row_of_ferreros_table_once():
 
 
 def test_aalto_refuses_a_geometry_out_of_plane():
-    (reason,) = Motion(load_bench("aalto"), example("aalto").sample).place((45, 0, 45, 90), (0, 0))
+    (reason,) = MotionPlanner(load_bench("aalto"), example("aalto").sample).place(
+        (45, 0, 45, 90), (0, 0)
+    )
     assert "out of plane" in reason
 
 

@@ -1,13 +1,14 @@
 from contextlib import ExitStack, closing
 
 import pytest
-from browsing import serving
-from support import optional
 
+from gonio.acquisition.simulating import Simulation
 from gonio.config.presets import load_bench
 from gonio.console import draft
 from gonio.console.desk import Desk
-from gonio.runner.simulating import Simulation
+
+from helpers.browsing import serving
+from helpers.support import optional
 
 _AT_ONCE = Simulation()
 

@@ -3,10 +3,11 @@
 import math
 
 import pytest
-from desks import fill, until
 
+from gonio.acquisition.simulating import Simulation
 from gonio.console.readouts import Readouts
-from gonio.runner.simulating import Simulation
+
+from helpers.desks import fill, until
 
 
 def go(desk, goal="geometry", **texts):

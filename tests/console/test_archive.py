@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from running import scan_of, simulate
 
 import gonio
 from gonio.console.archive import Archive
 from gonio.console.charts import Digest, results_chart
 from gonio.console.folder import DataFolder
 from gonio.errors import RefusedError
+
+from helpers.running import scan_of, simulate
 
 
 @pytest.fixture(scope="module")

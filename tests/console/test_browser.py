@@ -7,10 +7,11 @@ import signal
 import tomllib
 
 import pytest
-from browsing import PATIENCE_S, Console, chromium, chromium_path, form, serving
-from support import missing, optional
 
 import gonio
+
+from helpers.browsing import PATIENCE_S, Console, chromium, chromium_path, form, serving
+from helpers.support import missing, optional
 
 optional("nicegui", "console")
 expect = optional("playwright.sync_api", "browser").expect
@@ -207,5 +208,5 @@ def test_ending_the_server_stops_the_run_and_leaves_it_resumable(context, tmp_pa
         served.process.send_signal(signal.SIGTERM)
         assert served.process.wait(PATIENCE_S) == 3
     (path,) = tmp_path.iterdir()
-    assert gonio.open_run(path).course.reason == "stopped by SIGTERM"
+    assert gonio.open_run(path).history.reason == "stopped by SIGTERM"
     assert gonio.resume(path).complete

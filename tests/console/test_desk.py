@@ -6,19 +6,20 @@ import threading
 import numpy as np
 import pytest
 import tomli_w
-from desks import fill, until
-from running import scan_of, simulate
 
 import gonio
+from gonio.acquisition.measurement import Measurement
+from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.clock import VirtualClock
 from gonio.config.presets import load_bench, preset_paths
 from gonio.console.readouts import Readouts
 from gonio.devices.faults import EmergencyStopError, FaultError, InterruptError
-from gonio.devices.tasks import finish
+from gonio.devices.links.tasks import finish
 from gonio.errors import RefusedError, StoppedError
-from gonio.runner.measurement import Measurement
-from gonio.runner.simulating import Simulation, simulated_bench
 from gonio.simulators.server import Server
+
+from helpers.desks import fill, until
+from helpers.running import scan_of, simulate
 
 SLOW = Simulation(speedup=8.0)
 
@@ -75,7 +76,7 @@ def test_later_scans_start_where_the_bench_was_left_and_still_find_the_truth(des
     truth = desk.hold.session.simulated.truth(second.results.points.angles_deg, 550)
     assert np.all(abs(second["brdf"] - truth) < 4 * second["u_brdf"])
     assert first["brdf"].tolist() != second["brdf"].tolist()  # its noise is its own
-    assert not any("confirmed" in event.text for event in second.course.log)
+    assert not any("confirmed" in event.text for event in second.history.log)
 
 
 def test_another_sample_is_asked_for_before_anything_moves(desk):
@@ -180,7 +181,7 @@ def test_after_an_abort_the_queue_goes_on_only_when_the_operator_confirms(new_de
     prompt = until(lambda: desk.hold.prompt)
     desk.hold.confirm(prompt.number)
     rest(desk)
-    assert sorted(run.course.reason for run in runs(desk)) == ["", "aborted by the operator"]
+    assert sorted(run.history.reason for run in runs(desk)) == ["", "aborted by the operator"]
 
 
 def test_a_fault_is_shown_and_holds_the_queue(new_desk):

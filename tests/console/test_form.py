@@ -3,8 +3,6 @@
 import os
 
 import pytest
-from desks import fill, until
-from running import STANDARD
 
 from gonio.config.files import Files
 from gonio.config.presets import load_bench, preset_names, preset_paths
@@ -13,6 +11,9 @@ from gonio.console.folder import MAX_UPLOAD_BYTES, DataFolder
 from gonio.console.form import content_of, fields_for, scan_text, texts_of
 from gonio.errors import RefusedError
 from gonio.storage.runfile import SIGNATURE
+
+from helpers.desks import fill, until
+from helpers.running import STANDARD
 
 RICH = """
 [sample]

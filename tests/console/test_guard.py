@@ -7,8 +7,9 @@ from contextlib import closing
 from urllib.parse import urlencode
 
 import pytest
-from running import cli, scan_of, simulate
-from support import optional
+
+from helpers.running import cli, scan_of, simulate
+from helpers.support import optional
 
 POLLING = "/_nicegui_ws/socket.io/?EIO=4&transport=polling"
 WEBSOCKET = "/_nicegui_ws/socket.io/?EIO=4&transport=websocket"

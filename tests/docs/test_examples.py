@@ -5,12 +5,13 @@ import shlex
 from pathlib import Path
 
 import pytest
-from running import cli
 
 import gonio
 from gonio.cli import app
-from gonio.evaluation.flags import EFFECTS, Flag
-from gonio.record import BLOCK_FIELDS
+from gonio.model.blocks import BLOCK_FIELDS
+from gonio.model.flags import EFFECTS, Flag
+
+from helpers.running import cli
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,9 +5,10 @@ import math
 import GTC
 import numpy as np
 import pytest
-from readings_tables import bracket, evaluated, part, rows, scattered
-from running import cli, scan_of, write_toml
-from wired import preset_content
+
+from helpers.readings_tables import bracket, evaluated, part, rows, scattered
+from helpers.running import cli, scan_of, write_toml
+from helpers.wired import preset_content
 
 ANGLES = ("delta", "gamma", "ring", "sample_tilt")
 

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from readings_tables import bracket, evaluated, part, rows, scattered, write_table
-from running import REFERENCE, cli, scan_of, simulate, write_toml
-from wired import preset_content
 
 import gonio
+
+from helpers.readings_tables import bracket, evaluated, part, rows, scattered, write_table
+from helpers.running import REFERENCE, cli, scan_of, simulate, write_toml
+from helpers.wired import preset_content
 
 PER_RATIO = 0.3198683 / 5.9e-4  # rosi at 0:45
 

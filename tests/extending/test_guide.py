@@ -10,16 +10,17 @@ from pathlib import Path
 
 import pytest
 import tomli_w
-from own_code import forgetting_imports
-from running import cli, write_toml
 
 import gonio
 from gonio import extending
+from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.config.presets import load_bench
-from gonio.devices.admission import new_driver
-from gonio.devices.station import Station
-from gonio.runner.simulating import Simulation, simulated_bench
+from gonio.devices.drivers.factory import new_driver
+from gonio.devices.links.scheduler import Scheduler
 from gonio.simulators.server import Server
+
+from helpers.own_code import forgetting_imports
+from helpers.running import cli, write_toml
 
 PAGE = (Path(__file__).resolve().parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
 
@@ -61,17 +62,17 @@ def test_each_run_returns_the_simulated_sample(lab, name):
     (truth,) = simulated_bench(checked, Simulation()).truth([[0, 0, 45, 180]], [550])
     assert run.bench.name == "mylab"
     assert abs(run["brdf"][0] - truth) < 3 * run["u_brdf"][0] < 0.01 * truth
-    assert ("ACME" in run.course.identities["picoammeter"]) == (name != "first")
-    assert any("trying again" in event.text for event in run.course.log) == (name == "garbled")
+    assert ("ACME" in run.history.identities["picoammeter"]) == (name != "first")
+    assert any("trying again" in event.text for event in run.history.log) == (name == "garbled")
     assert any("esp301 stands in" in note for note in run.setup.notes) == (name == "stages")
 
 
 def test_the_ophyd_stages_move_with_the_page_s_options(lab):
-    bench, station = load_bench(lab / "bench.toml"), Station()
-    with contextlib.closing(station):
-        stages = new_driver("stages", bench, station)
-        station.run(stages.connect())
-        station.run(stages.move("ring", 12.5))
+    bench, scheduler = load_bench(lab / "bench.toml"), Scheduler()
+    with contextlib.closing(scheduler):
+        stages = new_driver("stages", bench, scheduler)
+        scheduler.run(stages.connect())
+        scheduler.run(stages.move("ring", 12.5))
     assert (stages.device.detector_arm.position, stages.device.prefix) == (12.5, "LAB:")
 
 

@@ -4,16 +4,17 @@ import math
 import sys
 
 import pytest
-from own_code import forgetting_imports
-from running import REFERENCE, cli, scan_of, simulate, write_toml
-from wired import preset_content
 
 import gonio
+
+from helpers.own_code import forgetting_imports
+from helpers.running import REFERENCE, cli, scan_of, simulate, write_toml
+from helpers.wired import preset_content
 
 TELLTALE = """
 from pathlib import Path
 from ophyd.sim import SynAxis
-from gonio.devices.keithley6485 import Keithley6485 as Meter
+from gonio.devices.drivers.keithley6485 import Keithley6485 as Meter
 from gonio.simulators.keithley6485 import Keithley6485Simulator as Simulated
 
 Path(__file__).with_name("imported").touch()
@@ -112,7 +113,7 @@ def test_a_whole_run_on_plain_ophyd_devices(bench_with, tmp_path):
     assert cli("doctor", "--bench", bench).status == 0
     run = gonio.run(scan_of(readings=3, polarization="s"), bench, tmp_path / "run.h5")
     assert run["brdf"][0] == pytest.approx(0.25, rel=1e-6)
-    assert run.course.identities["stages"] == "ophyd device lab:Stages"
+    assert run.history.identities["stages"] == "ophyd device lab:Stages"
     assert sys.modules["lab"].made["monochromator"].shutter._readback == 0
 
 

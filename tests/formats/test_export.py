@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 from jsonschema import Draft202012Validator
 from lxml import etree
-from made_runs import AWKWARD, LAB, glossy, made_run, saved, without_scan
 from referencing import Registry, Resource
-from running import REFERENCE, cli, scan_of, simulate
 
 from gonio.errors import RefusedError
-from gonio.evaluation.flags import Flag
 from gonio.formats.detect import read_brdf_file
 from gonio.formats.export import export_text
+from gonio.model.flags import Flag
+
+from helpers.made_runs import AWKWARD, LAB, glossy, made_run, saved, without_scan
+from helpers.running import REFERENCE, cli, scan_of, simulate
 
 NAMES = {"dcc": "https://ptb.de/dcc", "si": "https://ptb.de/si"}
 BLANK_LAB = {"name": " ", "email": "none", "city": " a\n", "contact_person": "\t"}
@@ -160,7 +161,7 @@ def test_dcc_gives_expanded_uncertainties_with_their_factor(dcc_schema, measuran
 @pytest.mark.parametrize("name", [AWKWARD, "白板\nVARS a,b\n]]>"])
 def test_a_name_stays_text(name):
     run = made_run(["zemax"], name=name, lab={"name": name})
-    run.course.identities["meter"] = "bad \x00 byte"
+    run.history.identities["meter"] = "bad \x00 byte"
     assert read_back(run, "bird").sample == name
     assert dcc_of(run).findtext(".//dcc:item/dcc:name/dcc:content", namespaces=NAMES) == name
     line = " ".join(name.split())

@@ -2,12 +2,13 @@
 
 import h5py
 import pytest
-from made_runs import AWKWARD, made_run, saved
 from nexusformat.nexus import nxload
 from nexusformat.scripts.nxcheck import main as nxcheck
-from running import scan_of, simulate
 
 import gonio
+
+from helpers.made_runs import AWKWARD, made_run, saved
+from helpers.running import scan_of, simulate
 
 # No base class knows these attributes of the root.
 OUR_OWN = ("@format_version", "@simulated")

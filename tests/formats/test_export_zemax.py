@@ -5,14 +5,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from made_runs import glossy, made_run
-from running import scan_of, simulate
 
 import gonio
 from gonio.errors import RefusedError
-from gonio.evaluation.flags import Flag
 from gonio.formats.detect import read_brdf_file
 from gonio.formats.export import export_text
+from gonio.model.flags import Flag
+
+from helpers.made_runs import glossy, made_run
+from helpers.running import scan_of, simulate
 
 HALF = [f"30,0:{theta},{phi}" for theta in range(0, 81, 5) for phi in range(0, 181, 10)]
 

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import optional
 
 from gonio.geometry.distances import Solids, capsules, distance
+
+from helpers.support import optional
 
 fcl = optional("fcl", "test")
 

@@ -5,14 +5,15 @@ import hashlib
 import re
 
 import pytest
-from made_runs import AWKWARD, LAB, glossy, made_run, saved, without_scan
-from pages import facts_of, page_of, table_after, words_of
-from running import REFERENCE, STANDARD, cli, scan_of, simulate
 
 import gonio
-from gonio.evaluation.flags import Flag
 from gonio.formats.common_out import FLAG_MEANINGS
+from gonio.model.flags import Flag
 from gonio.report.certificate import report_html
+
+from helpers.made_runs import AWKWARD, LAB, glossy, made_run, saved, without_scan
+from helpers.pages import facts_of, page_of, table_after, words_of
+from helpers.running import REFERENCE, STANDARD, cli, scan_of, simulate
 
 
 def test_results_are_rounded_by_the_gums_rules():
@@ -35,7 +36,7 @@ def test_results_are_rounded_by_the_gums_rules():
 def test_flags_are_explained_and_empty_points_stay_in_the_table():
     flags = {0: Flag.REFUSED, 1: Flag.WEAK | Flag.DRIFTED, 2: Flag.NOT_MEASURED}
     run = made_run(["45:44", "0:45", "45:0"], flags=flags, status="stopped", simulated=True)
-    run.course.reason = "the lamp failed"
+    run.history.reason = "the lamp failed"
     page = page_of(report_html(run))
     values = table_after(page, "Values")
     assert [row["f / sr⁻¹"] for row in values] == ["–", "0.3000", "–"]
@@ -119,7 +120,7 @@ def test_a_measured_run_names_its_standard_instruments_and_software(tmp_path):
     identities = [
         row["Identity, as it reported it"] for row in table_after(page, "Software and instruments")
     ]
-    assert identities == list(run.course.identities.values())
+    assert identities == list(run.history.identities.values())
     (interval,) = table_after(page, "Monte Carlo")
     assert float(interval["From"]) < run["brdf"][0] < float(interval["To"])
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from made_runs import AWKWARD, glossy, made_run, saved
 from matplotlib.text import Text
-from running import cli
 
-from gonio.evaluation.flags import Flag
+from gonio.model.flags import Flag
 from gonio.report.figures import figure_bytes, literal
 from gonio.report.plots import figures_of, plots_of, side_by_side
+
+from helpers.made_runs import AWKWARD, glossy, made_run, saved
+from helpers.running import cli
 
 SPECTRUM = (400, 500, 600, 700)
 MIRRORED = ("6:-6", "30:-30", "60:-60")

@@ -1,6 +1,7 @@
 import pytest
-from serving import HOST, KEY, free_ports, listens, started, until
-from support import optional
+
+from helpers.serving import HOST, KEY, free_ports, listens, started, until
+from helpers.support import optional
 
 
 @pytest.fixture(autouse=True)

@@ -7,15 +7,16 @@ from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import pytest
-from campaigning import sample_scan
-from running import cli
-from serving import HOST, assert_whole, free_ports, listens, started, until
-from support import missing, optional
 
 import gonio
 from gonio.services.queue_server import QueueServer
 from gonio.simulators.faults import Fault
 from gonio.testing import BenchUnderTest
+
+from helpers.campaigning import sample_scan
+from helpers.running import cli
+from helpers.serving import HOST, assert_whole, free_ports, listens, started, until
+from helpers.support import missing, optional
 
 api = optional("bluesky_queueserver_api.zmq", "queue")
 
@@ -153,7 +154,7 @@ def test_pause_and_abort_leave_a_safe_bench_and_a_run_that_goes_on(server, queue
     queue.client.re_abort()
     assert (queue.finish()["exit_status"], queue.is_safe()) == ("aborted", True)
     stopped = gonio.open_run(queue.runs / "aborted.h5")
-    assert stopped.course.status == "stopped"
+    assert stopped.history.status == "stopped"
     queue.client.queue_clear()
     queue.start("aborted", plan="resume")
     assert queue.finish()["exit_status"] == "completed"
@@ -180,7 +181,7 @@ def test_ending_the_server_in_a_reading_leaves_a_safe_bench_and_no_process(serve
     server.process.terminate()
     assert (server.process.wait(120), queue.is_safe()) == (0, True)
     run = gonio.open_run(queue.runs / "ended.h5")
-    assert run.course.status == "stopped"
+    assert run.history.status == "stopped"
     assert not any(map(listens, server.ports))
 
 

@@ -7,15 +7,16 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from campaigning import campaign_of, sample_scan
-from running import REFERENCE, cli, write_toml
-from serving import HOST, KEY, Relay, assert_whole, until
-from support import optional
 
 import gonio
 from gonio.config.presets import preset_paths
 from gonio.services import tiled_feed
 from gonio.services.tiled_feed import TiledFeed
+
+from helpers.campaigning import campaign_of, sample_scan
+from helpers.running import REFERENCE, cli, write_toml
+from helpers.serving import HOST, KEY, Relay, assert_whole, until
+from helpers.support import optional
 
 SCAN = sample_scan("white", geometries=["0:45", "0:30"])
 
@@ -62,7 +63,7 @@ def test_an_outage_in_the_middle_costs_nothing(tiled_url, stored, tmp_path):
         relay.mode = "up"
     assert seen == [3, 3]
     assert ["takes nothing" in text for text in told] == [True]
-    assert (run["brdf"].tolist(), run.course.log) == (plain["brdf"].tolist(), plain.course.log)
+    assert (run["brdf"].tolist(), run.history.log) == (plain["brdf"].tolist(), plain.history.log)
     assert_whole(stored(key), run)
 
 

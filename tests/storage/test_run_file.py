@@ -6,11 +6,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from readings_tables import bracket, evaluated, part, scattered
-from running import REFERENCE, cli, scan_of, simulate
 
 import gonio
 from gonio.storage.header import FORMAT_VERSION
+
+from helpers.readings_tables import bracket, evaluated, part, scattered
+from helpers.running import REFERENCE, cli, scan_of, simulate
 
 HERE = Path(__file__).parent
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from nicegui import ui
 
+from gonio.acquisition.manual import Signal
 from gonio.console.aligning import FIELDS, SAMPLE_KEYS
 from gonio.console.desk import Desk
 from gonio.console.readouts import Readouts
@@ -19,7 +20,6 @@ from gonio.console.views.widgets import (
     button,
     panel,
 )
-from gonio.runner.manual import Signal
 
 _STEPS = (0.01, 0.1, 1, 5)
 _REDRAW_S = 0.5

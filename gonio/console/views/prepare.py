@@ -5,6 +5,7 @@ from typing import Any
 
 from nicegui import events, run, ui
 
+from gonio.acquisition.checking import CheckedScan
 from gonio.console.desk import Desk
 from gonio.console.draft import Verdict
 from gonio.console.folder import MAX_UPLOAD_BYTES
@@ -14,7 +15,6 @@ from gonio.console.views.widgets import Chart, Entry, Line, Rows, box, button, p
 from gonio.errors import RefusedError
 from gonio.geometry.sets import set_names
 from gonio.report.wording import duration_words
-from gonio.runner.checking import Checked
 from gonio.simulators.optics import BUILT_IN_NAMES
 
 _USUAL = {
@@ -207,7 +207,7 @@ def _summary(verdict: Verdict) -> str:
     return f"Still to fill in: {', '.join(verdict.missing)}."
 
 
-def _checked_words(checked: Checked) -> str:
+def _checked_words(checked: CheckedScan) -> str:
     lost = len(checked.refused) * checked.points // checked.views.requested
     count = f"{checked.points:,} point{'s' * (checked.points != 1)}"
     if not checked.ok:

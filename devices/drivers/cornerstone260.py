@@ -1,0 +1,118 @@
+"""An Oriel Cornerstone 260 monochromator, with its handshake on."""
+
+import re
+from typing import ClassVar, Self
+
+from pydantic import model_validator
+
+from gonio.config.fields import NonNegative, Positive
+from gonio.devices.drivers.oriel import ADVICE, Oriel, OrielOptions
+from gonio.devices.faults import FaultError, PassingFaultError
+from gonio.devices.links.tasks import Task
+from gonio.errors import RefusedError
+
+_STATUS = r"\d{1,2}"  # sources disagree on its base, but not that zero is good
+_ALREADY_THERE = 7
+_ERRORS = {
+    1: "unknown command",
+    2: "bad parameter",
+    3: "wavelength not reachable",
+    6: "accessory absent",
+    8: "homing failed",
+}
+_SLIT_TOLERANCE_UM = 5
+
+
+class Cornerstone260(Oriel):
+    class Options(OrielOptions):
+        echo: bool = True  # on RS-232; not on GPIB
+        shutter_s: NonNegative = 0.0
+        dispersion_nm_per_mm: tuple[Positive, ...] = ()  # of each grating, from the first
+
+        @model_validator(mode="after")
+        def _slits_need_dispersion(self) -> Self:
+            if self.motorized_slits and not self.dispersion_nm_per_mm:
+                raise ValueError("motorized_slits needs dispersion_nm_per_mm, one for each grating")
+            return self
+
+    WRITE_END = READ_END = b"\r\n"
+    IF_SILENT = (
+        "It runs at 9600 baud, 8N1, and lines end in CR LF. Over GPIB it does not echo: set the "
+        "option `echo` to false. Check that the hand controller is not in charge."
+    )
+    reads_shutter = True
+    STOP = "ABORT"
+    MARK = "UNITS?"
+    SELECT: ClassVar = {"grating": "GRAT", "filter": "FILTER"}
+    GO = "GOWAVE"
+    WAVELENGTH = "WAVE?"
+
+    def identify(self) -> Task[str]:
+        yield from ()
+        # Whether this is answered depends on how the last program left the handshake.
+        self.link.write(b"HANDSHAKE 1" + self.WRITE_END)
+        self.out_of_step = True
+        return self.query("INFO?", r"[ -~]*(?i:Cornerstone|CS ?260)[ -~]*")
+
+    def prepare(self) -> Task[None]:
+        return self.use_nanometres("UNITS NM")
+
+    def shutter(self, is_open: bool) -> Task[None]:
+        letter = "O" if is_open else "C"
+        yield from self.act(f"SHUTTER {letter}")
+        yield self.options.shutter_s
+        if self.query("SHUTTER?", "[OC]") != letter:
+            raise PassingFaultError(
+                f"{self.name}: the shutter is stuck {'shut' if is_open else 'open'}. "
+                "Free it or switch the monochromator off and on"
+            )
+
+    def shut_blindly(self) -> None:
+        self.send_urgently("SHUTTER C")
+
+    def skip_to_mark(self) -> None:
+        super().skip_to_mark()
+        self.receive(_STATUS, self.MARK)
+
+    def query(self, command: str, pattern: str) -> str:
+        with self.link.lock:
+            self.send(command)
+            self._echo(command)
+            value = self.receive(pattern, command)[0]
+            self._status(command, self.entry.timeout_s)
+        return value
+
+    def await_end(self, command: str, timeout_s: float) -> None:
+        self._echo(command)
+        self._status(command, timeout_s)
+
+    def selected(self, part: str) -> int:
+        pattern = r"\d,\d+,[ -~]*" if part == "grating" else "[0-6]"
+        return int(self.query(self.SELECT[part] + "?", pattern)[0])
+
+    def set_bandwidth(self, bandwidth_nm: float) -> Task[None]:
+        grating, dispersions = self.selected("grating"), self.options.dispersion_nm_per_mm
+        if not 1 <= grating <= len(dispersions):
+            raise RefusedError(f"{self.name}: dispersion_nm_per_mm has none for grating {grating}")
+        width_um = round(1000 * bandwidth_nm / dispersions[grating - 1])
+        for slit in ("SLIT1MICRONS", "SLIT2MICRONS"):
+            yield from self.act(f"{slit} {width_um}", 0.2)
+            found_um = int(self.query(f"{slit}?", r"\d+"))
+            if abs(found_um - width_um) > _SLIT_TOLERANCE_UM:
+                raise FaultError(
+                    f"{self.name}: a slit is {found_um} µm wide, not {width_um} µm. "
+                    "Choose a bandwidth that its slits can give"
+                )
+
+    def _echo(self, command: str) -> None:
+        if self.options.echo:
+            self.receive(re.escape(command), command)
+
+    def _status(self, command: str, timeout_s: float) -> None:
+        if int(self.receive(_STATUS, command, timeout_s)[0]) == 0 or command == "ERROR?":
+            return
+        if (code := int(self.query("ERROR?", r"\d{1,2}"))) != _ALREADY_THERE:
+            meaning = _ERRORS.get(code, "see its manual")
+            raise FaultError(
+                f"{self.name}: refused {command!r}: error {code} ({meaning}). {ADVICE}"
+            )

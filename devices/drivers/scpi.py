@@ -1,0 +1,36 @@
+"""What the drivers of SCPI instruments share."""
+
+from collections.abc import Mapping
+
+from gonio.devices.drivers.instrument import NUMBER, Instrument
+from gonio.devices.drivers.readback import confirm
+from gonio.devices.faults import FaultError
+
+_ERROR = r'([+-]?\d+), ?"[ -~]*"'
+
+
+def command(instrument: Instrument, *commands: str) -> None:
+    """Send commands, which are not acknowledged, and fail if one of them was refused."""
+    line = ";:".join(commands)
+    with instrument.link.lock:
+        instrument.send(f"*CLS;:{line}")
+        # On a line of its own, because a refused command discards the rest of its line.
+        error = instrument.ask("SYST:ERR?", _ERROR)
+    if int(error[1]):
+        raise FaultError(
+            f"{instrument.name}: refused {line!r} with {error[0]}. "
+            "Check the model, its front panel and its options in the bench file"
+        )
+
+
+def numbers(instrument: Instrument, *queries: str) -> list[float]:
+    reply = instrument.ask(";:".join(queries), ";".join([f"({NUMBER})"] * len(queries)))
+    return [float(text) for text in reply.groups()]
+
+
+def apply(instrument: Instrument, settings: Mapping[str, float], tolerance: float = 0.0) -> None:
+    """Set numbers in the order given, and read them back."""
+    command(instrument, *(f"{header} {value:.7g}" for header, value in settings.items()))
+    found = numbers(instrument, *(f"{header}?" for header in settings))
+    for (header, wanted), value in zip(settings.items(), found, strict=True):
+        confirm(instrument, header, wanted, value, tolerance)

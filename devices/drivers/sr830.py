@@ -1,0 +1,191 @@
+"""Stanford Research Systems SR830 lock-in amplifier, locked to the chopper and read in phase."""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from gonio.config.bench import Bench
+from gonio.config.fields import Number, Positive, Section
+from gonio.devices.drivers.instrument import NUMBER
+from gonio.devices.drivers.kinds import Meter, Samples
+from gonio.devices.drivers.readback import (
+    PRINTABLE,
+    confirm,
+    flagged,
+    identified,
+    index_of,
+    is_gpib,
+)
+from gonio.devices.faults import PassingFaultError
+from gonio.devices.links.scheduler import Scheduler
+from gonio.devices.links.tasks import Task
+
+_TIME_CONSTANTS_S = tuple(float(f"{m}e{e}") for e in range(-5, 5) for m in (1, 3))
+_RANGES_V = tuple(float(f"{m}e{e}") for e in range(-9, 1) for m in (1, 2, 5))[1:28]
+_RANGES_A = tuple(float(f"{volts * 1e-6:.0e}") for volts in _RANGES_V)
+# In the order of ISRC. The 100 MΩ input ends at 10 nA.
+_INPUTS = {
+    "a": _RANGES_V,
+    "a-b": _RANGES_V,
+    "current-1m": _RANGES_A,
+    "current-100m": _RANGES_A[:21],
+}
+_OVERLOAD, _UNLOCKED, _TIME_CONSTANT_CHANGED = 0b111, 1 << 3, 1 << 5
+_ERRORS = {2: "backup battery", 4: "RAM", 16: "ROM", 32: "GPIB", 64: "DSP", 128: "arithmetic"}
+# With this much of a step left, neighbouring readings correlate by 0.05 at most.
+_INDEPENDENT_REL = 0.05
+
+
+@lru_cache(maxsize=64)
+def settling_time_constants(order: int, residual_rel: float) -> float:
+    """When a step through `order` equal RC stages has that much left to go."""
+    low, high = 0.0, 100.0
+    while high - low > 1e-6:
+        x = (low + high) / 2
+        left = math.exp(-x) * sum(x**k / math.factorial(k) for k in range(order))
+        low, high = (x, high) if left > residual_rel else (low, x)
+    return high
+
+
+def _offered(time_constant_s: float) -> float:
+    if time_constant_s not in _TIME_CONSTANTS_S:
+        raise ValueError("must be 1 or 3 times a power of ten, from 1e-5 to 3e4")
+    return time_constant_s
+
+
+class SR830(Meter):
+    class Options(Section):
+        time_constant_s: Annotated[Number, AfterValidator(_offered)] = 0.03
+        slope_db: Literal[6, 12, 18, 24] = 24
+        phase_deg: Annotated[Number, Field(ge=-180, le=180)] = 0.0
+        input: Literal["a", "a-b", "current-1m", "current-100m"] = "a"
+        reserve: Literal["high", "normal", "low-noise"] = "normal"
+        coupling: Literal["ac", "dc"] = "ac"
+        shield: Literal["float", "ground"] = "float"
+        trigger: Literal["sine", "ttl-rising", "ttl-falling"] = "ttl-rising"
+        interface: Literal["rs232", "gpib"] | None = None  # by default, as the address says
+        reference_hz: Positive | None = None  # by default, the chopper's frequency_hz
+        reference_tolerance_rel: Positive = 0.02
+
+    EXAMPLE_ADDRESS = "GPIB0::8::INSTR"
+    IF_SILENT = (
+        "Compare the GPIB address, or the baud rate and parity (none), with its Setup menu. "
+        "RS-232 needs a straight cable. Behind a GPIB adapter with a serial or network address, "
+        'set options.interface = "gpib".'
+    )
+
+    def __init__(self, name: str, bench: Bench, scheduler: Scheduler) -> None:
+        super().__init__(name, bench, scheduler)
+        options = self.options
+        self._gpib = options.interface == "gpib" if options.interface else is_gpib(self)
+        if self._gpib:
+            self.WRITE_END = self.READ_END = b"\n"  # type: ignore[misc]
+        self.ranges = _INPUTS[options.input]
+        self._range = len(self.ranges) - 1
+        self._order: int = options.slope_db // 6
+        self.low_pass = options.time_constant_s, self._order
+        chopper = bench.instruments.get("chopper")
+        self._reference_hz = options.reference_hz or (
+            chopper.options.get("frequency_hz") if chopper else None
+        )
+        least_s = self._settling_s(_INDEPENDENT_REL)
+        for key, detector in bench.detectors.items():
+            if name in (detector.meter, detector.monitor) and detector.reading_s < least_s:
+                raise bench.files.refuse(
+                    ("detectors", key, "reading_s"),
+                    f"readings of {name!r} less than {least_s:.2g} s apart share their noise, so "
+                    "its uncertainty would come out too small; lengthen this or shorten its "
+                    "time_constant_s",
+                )
+
+    def identify(self) -> Task[str]:
+        # Until it is told otherwise, it may answer on its other interface.
+        self.send(f"OUTX {self._gpib:d}")
+        yield from ()
+        return identified(self, self.ask("*IDN?", PRINTABLE)[0], "SR830")
+
+    def inspect(self) -> Task[list[str]]:
+        errors = flagged(int(self.ask("ERRS?", r"\d{1,3}")[0]), _ERRORS)
+        yield from ()
+        return [f"reports a {part} error; restart it" for part in errors]
+
+    def prepare(self) -> Task[None]:
+        options = self.options
+        # The reserve and the slope limit the time constant, so that comes last.
+        settings = {
+            "FMOD": 0,
+            "RSLP": ("sine", "ttl-rising", "ttl-falling").index(options.trigger),
+            "HARM": 1,
+            "ISRC": list(_INPUTS).index(options.input),
+            "IGND": int(options.shield == "ground"),
+            "ICPL": int(options.coupling == "dc"),
+            "ILIN": 0,
+            "SYNC": 0,
+            "RMOD": ("high", "normal", "low-noise").index(options.reserve),
+            "SENS": self._range,
+            "OFSL": self._order - 1,
+            "OFLT": _TIME_CONSTANTS_S.index(options.time_constant_s),
+        }
+        for header, value in settings.items():
+            self.send(f"{header} {value}")
+        for header, value in settings.items():
+            confirm(self, header, value, self.ask_number(f"{header}?"))
+        phase_deg = self.ask_number(f"PHAS {options.phase_deg:.2f};PHAS?")
+        turns = round((phase_deg - options.phase_deg) / 360)
+        confirm(self, "the phase", options.phase_deg, phase_deg - 360 * turns, 0.011)
+        offset = self.ask("OEXP 1,0,0;OEXP? 1", rf"({NUMBER}),([012])")
+        confirm(self, "the offset of X", 0, float(offset[1]))
+        confirm(self, "the expansion of X", 0, int(offset[2]))
+        self.send("*CLS")
+        yield from ()
+
+    def set_range(self, full_scale: float) -> Task[None]:
+        self._range = index_of(self, "range", full_scale, self.ranges)
+        confirm(self, "SENS", self._range, self.ask_number(f"SENS {self._range};SENS?"))
+        yield from ()
+
+    def settle(self, residual_rel: float) -> Task[None]:
+        yield self._settling_s(residual_rel)
+        self._latched()
+
+    def sample(self, count: int, reading_s: float) -> Task[Samples]:
+        now_s, values, times_s = self.clock.now_s, [], []
+        start_s, delay_s = now_s(), self._order * self.options.time_constant_s
+        asked_s = start_s
+        for number in range(1, count + 1):
+            # After a slow reply, catching up at once would read the same noise again.
+            due_s = max(start_s + number * reading_s, asked_s + 0.9 * reading_s)
+            yield due_s - now_s()
+            asked_s = now_s()
+            times_s.append(asked_s - delay_s)
+            values.append(self.ask_number("OUTP? 1"))
+        status = self._latched()
+        self._check_reference(status)
+        beyond = max(map(abs, values), default=0.0) > self.ranges[self._range]
+        return Samples(values, times_s, beyond or bool(status & _OVERLOAD))
+
+    def _settling_s(self, residual_rel: float) -> float:
+        time_constant_s: float = self.options.time_constant_s
+        return time_constant_s * settling_time_constants(self._order, residual_rel)
+
+    def _latched(self) -> int:
+        """What has happened since the last call."""
+        status = int(self.ask("LIAS?", r"\d{1,3}")[0])
+        if status & _TIME_CONSTANT_CHANGED:
+            wanted = _TIME_CONSTANTS_S.index(self.options.time_constant_s)
+            confirm(self, "OFLT", wanted, self.ask_number("OFLT?"))
+        return status
+
+    def _check_reference(self, status: int) -> None:
+        advice = "Check that the chopper turns freely, and its cable to REF IN"
+        if status & _UNLOCKED:
+            raise PassingFaultError(f"{self.name}: the reference is unlocked. {advice}")
+        if self._reference_hz:
+            found_hz = self.ask_number("FREQ?")
+            if abs(found_hz / self._reference_hz - 1) > self.options.reference_tolerance_rel:
+                raise PassingFaultError(
+                    f"{self.name}: the reference is at {found_hz:g} Hz, "
+                    f"not {self._reference_hz:g} Hz. {advice}"
+                )

@@ -1,0 +1,195 @@
+"""A characterization on a bench: its run file, its plot and its calibration records."""
+
+import datetime
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from itertools import count
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from gonio.acquisition.controller import RunController
+from gonio.acquisition.session import Session
+from gonio.acquisition.simulating import Simulation, parse_faults, sample_surface, simulation_from
+from gonio.characterization.findings import Estimate, InconclusiveError, record_text
+from gonio.characterization.kinds import KINDS, job_for
+from gonio.characterization.levels import levels_of
+from gonio.characterization.steps import Job, Step, UnfitError
+from gonio.clock import VirtualClock
+from gonio.config.bench import require_real_records
+from gonio.config.presets import BenchLike, load_bench
+from gonio.config.scan import ScanLike, load_scan
+from gonio.devices.operator import Operator
+from gonio.errors import GonioError, RefusedError, suggest
+from gonio.formats.export import write_output
+from gonio.planning.positions import ScanPositions, points_of
+from gonio.plans.characterization import follow, sources_of
+from gonio.plans.stubs import Plan
+from gonio.report.figures import save_figure, sheet
+from gonio.simulators.bench import SimulatedBench
+from gonio.storage.run import Run
+from gonio.storage.runfile import require_new
+from gonio.storage.setup import Setup
+from gonio.storage.writer import RunWriter
+
+_RUN, _PLOT, _RECORD, _SAMPLE_RECORD = _ENDINGS = (".h5", ".png", ".toml", "-sample.toml")
+
+
+class CharacterizationResult(NamedTuple):
+    run: Run
+    estimates: dict[str, Estimate]  # each has `value`, `u`, `unit` and the `parts` of u
+    remarks: list[str]
+    records: dict[Path, str]  # with their summaries
+    plot: Path
+
+
+class Characterization(RunController):
+    """Made by `begin`, which checks every pose and path; then `complete` it."""
+
+    PLAN_NAME = "characterize"
+
+    def __init__(self, job: Job, steps: list[Step], session: Session, recording: RunWriter) -> None:
+        self.job, self._steps = job, steps
+        super().__init__(session, recording, job.durations_s(steps))
+
+    @classmethod
+    def begin(
+        cls,
+        what: str,
+        bench: BenchLike,
+        out: str | PathLike[str] | None = None,
+        scan: ScanLike | None = None,
+        simulation: Simulation | None = None,
+        operator: Operator | None = None,
+    ) -> Self:
+        if what not in KINDS:
+            raise RefusedError(f"{what!r} cannot be characterized; {suggest(what, KINDS)}")
+        bench, path = load_bench(bench), _run_path(what, out)
+        if not (simulation or bench.simulated):
+            require_real_records(bench)
+        job = job_for(KINDS[what], bench, None if scan is None else load_scan(scan))
+        try:
+            steps = KINDS[what].steps(job)
+            job.check_paths(steps)
+        except UnfitError as error:
+            raise RefusedError(f"{bench.name} cannot characterize {what}: {error}") from None
+        notes = [*bench.files.notes, *job.scan.notes]
+        simulated = simulated_for(job, simulation, notes) if simulation else None
+        with ExitStack() as undo:
+            motions = {"sample": job.motion}
+            session = Session(bench, motions, simulated=simulated, operator=operator)
+            undo.enter_context(session)
+            nowhere = ScanPositions(np.zeros((0, 4)), np.zeros((0, 2)), [], 0)
+            paths = [job.colours[0].path] * len(job.scan.scan.wavelengths_nm)
+            setup = Setup(
+                bench.files,
+                job.scan.files,
+                points_of(nowhere, job.scan.scan, paths),
+                job.scan.sample.name,
+                kind=what,
+                simulated=bool(simulation or bench.simulated),
+                seed=simulation.seed if simulation else None,
+                ideal=bool(simulation and simulation.ideal),
+                notes=(*notes, *session.warnings),
+            )
+            _make_folder(path.parent)
+            recording = RunWriter.create(path, setup)
+            undo.callback(recording.close)
+            begun = cls(job, steps, session, recording)
+            undo.pop_all()
+        return begun
+
+    def complete(self, watch: Callable[[Self], None] | None = None) -> CharacterizationResult:
+        """Measure, and write the plot and the records beside the run file."""
+        stem, run = self.path.with_suffix(""), self.run(watch)
+        job, records = self.job, {}
+        try:
+            measured = levels_of(job.bench, self._steps, run.blocks())
+            findings = KINDS[run.setup.kind].analyse(job, measured)
+        except InconclusiveError as error:
+            raise InconclusiveError(f"{run.path}: gives no record: {error}") from None
+        for adoptable in findings.adoptable:
+            second = adoptable.of_sample and len(findings.adoptable) > 1
+            path = _beside(stem, _SAMPLE_RECORD if second else _RECORD)
+            write_output([record_text(adoptable, findings, run)], path)
+            records[path] = adoptable.summary
+        figure = sheet(findings.plots, "SIMULATED" * run.simulated, job.bench.name)
+        save_figure(figure, plot := _beside(stem, _PLOT))
+        return CharacterizationResult(run, findings.estimates, findings.remarks, records, plot)
+
+    def _sources(self) -> Sequence[str]:
+        return sources_of(self._steps)
+
+    def _body(self) -> Plan[None]:
+        return follow(self._recorder, self._steps)
+
+    def _results(self) -> None:
+        return None
+
+    def _stopped(self, reason: str) -> GonioError:
+        last = (
+            f"The readings so far are in {self.path}, and no record was written. This "
+            "cannot be resumed: take out whatever was put into the beam, and begin again"
+        )
+        return GonioError("\n".join([reason, *self.rig.unsafe, last]))
+
+
+def characterize(
+    what: str,
+    bench: BenchLike,
+    out: str | PathLike[str] | None = None,
+    *,
+    scan: ScanLike | None = None,
+    simulate: bool = False,
+    seed: int | None = None,
+    ideal: bool = False,
+    operator: Operator | None = None,
+) -> CharacterizationResult:
+    """Measure one part of a bench's own budget, and write records that its file can adopt.
+
+    `out` names the run file, or a folder for it. A `scan` gives the sample and the wavelengths.
+    """
+    simulation = simulation_from(simulate, seed, ideal)
+    return Characterization.begin(what, bench, out, scan, simulation, operator).complete()
+
+
+def simulated_for(job: Job, simulation: Simulation, notes: list[str]) -> SimulatedBench:
+    return SimulatedBench(
+        job.bench,
+        job.scan.sample,
+        sample_surface(job.scan, notes),
+        by_edge=job.scan.scan.quantity == "btdf",
+        seed=simulation.seed,
+        ideal=simulation.ideal,
+        clock=VirtualClock(simulation.start_s, simulation.speedup),
+        faults=parse_faults(job.bench, simulation.faults),
+    )
+
+
+def _beside(stem: Path, ending: str) -> Path:
+    return stem.with_name(stem.name + ending)
+
+
+def _run_path(what: str, out: str | PathLike[str] | None) -> Path:
+    """None of the files that go with it exists."""
+    place = Path(out or "")
+    if place.suffix.lower() in _ENDINGS:
+        for ending in _ENDINGS:
+            require_new(_beside(place.with_suffix(""), ending))
+        return place.with_suffix(_RUN)
+    if os.path.lexists(place) and not place.is_dir():
+        raise RefusedError(f"{place}: is no folder; name a folder, or a run file that ends in .h5")
+    name = f"{what}-{datetime.date.today()}"
+    stems = (place / (name + f"-{number}" * (number > 1)) for number in count(1))
+    free = (s for s in stems if not any(os.path.lexists(_beside(s, e)) for e in _ENDINGS))
+    return _beside(next(free), _RUN)
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise RefusedError(f"{folder}: cannot be made: {error.strerror}") from None

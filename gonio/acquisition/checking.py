@@ -1,0 +1,96 @@
+"""A whole scan checked against a bench, with nothing connected."""
+
+import datetime
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gonio.config.presets import BenchLike, load_bench
+from gonio.config.scan import ScanLike, load_scan
+from gonio.evaluation.context_loading import context_for
+from gonio.geometry.angles import Geometry
+from gonio.planning.checks import calibration_warnings, light_paths
+from gonio.planning.motion import MotionPlanner, Pose
+from gonio.planning.positions import place_views, points_of
+from gonio.planning.schedule import ReferencePose, Schedule
+
+_LISTED = 5  # refusals in one message
+
+
+class Refusal(NamedTuple):
+    geometry: Geometry
+    position_mm: tuple[float, ...]
+    reason: str
+
+    def __str__(self) -> str:
+        place = " at ({:g}, {:g}) mm".format(*self.position_mm) if any(self.position_mm) else ""
+        return f"{self.geometry}{place}: {self.reason}"
+
+
+class CheckedScan:
+    """Anything but a geometry that the bench cannot take raises RefusedError."""
+
+    def __init__(self, scan: ScanLike, bench: BenchLike) -> None:
+        self.bench = bench = load_bench(bench)
+        self.scan = scan = load_scan(scan)
+        settings = scan.scan
+        paths = light_paths(bench, scan)
+        self.motions = {"sample": MotionPlanner(bench, scan.sample, settings.quantity)}
+        self.views = place_views(scan, self.motions["sample"])
+        self.notes = [*bench.files.notes, *scan.notes]
+        self.warnings = [*bench.doubts(), *calibration_warnings(bench, scan, datetime.date.today())]
+        points = points_of(self.views, settings, paths)
+        self.context = context_for(bench, scan, points, settings.quantity, self.notes)
+        self.points = int(points.requested.sum())
+        self.refused = [
+            Refusal(Geometry(*angles.tolist()), tuple(position.tolist()), placed)
+            for angles, position, placed in zip(*self.views[:3], strict=True)
+            if isinstance(placed, str)
+        ]
+        self.schedule = Schedule(settings, self.motions, self.views, self._stances(), paths)
+
+    @property
+    def ok(self) -> bool:
+        """Whether `run` would measure it."""
+        skips = self.scan.scan.refused == "skip" and len(self.refused) < self.views.requested
+        return skips or not self.refused
+
+    @cached_property
+    def duration_s(self) -> float:
+        """Of the points that are not refused, from the moment that the lamps are warm."""
+        return float(sum(self.schedule.durations_s()))
+
+    def require_ok(self) -> None:
+        if self.ok:
+            return
+        count, total = len(self.refused), self.views.requested
+        lines = [f"{self.bench.name} cannot measure {count} of {total} geometries:"]
+        lines += [f"  {refusal}" for refusal in self.refused[:_LISTED]]
+        if count > _LISTED:
+            lines.append("  `gonio check` lists them all.")
+        if count < total:
+            lines.append('To measure the others, put refused = "skip" under [scan].')
+        raise self.scan.files.refuse(("scan", "geometries"), "\n".join(lines))
+
+    def _stances(self) -> dict[int, ReferencePose]:
+        poses, motion = self.views.poses, self.motions["sample"]
+        standard, reference = self.context.standard, self.scan.reference
+        if standard is None or reference is None or not poses:
+            return {view: ReferencePose(motion.incident(pose)) for view, pose in poses.items()}
+        shape: dict[str, Any] = {"wedge_deg": (0.0, 0.0)}
+        if reference.thickness_mm is not None:
+            shape["thickness_mm"] = reference.thickness_mm
+        motion = self.motions["reference"] = MotionPlanner(
+            self.bench, self.scan.sample.model_copy(update=shape)
+        )
+        wanted = standard.angles_for(self.views.angles_deg[list(poses)])
+        angles, which = np.unique(wanted, axis=0, return_inverse=True)
+        stances = []
+        near = next(iter(poses.values()))
+        for row, pose in zip(angles.tolist(), motion.place(angles, [0, 0], near=near), strict=True):
+            if not isinstance(pose, Pose):
+                cause = f"the standard cannot stand at {Geometry(*row)}: {pose}"
+                raise self.scan.files.refuse(("reference", "geometry"), cause)
+            stances.append(ReferencePose(pose, tuple(row)))
+        return {view: stances[at] for view, at in zip(poses, which.ravel().tolist(), strict=True)}

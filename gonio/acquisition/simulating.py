@@ -1,0 +1,161 @@
+"""The simulated bench for a scan: its sample and standard, and an operator who never leaves."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gonio.acquisition.checking import CheckedScan
+from gonio.clock import Clock, VirtualClock
+from gonio.config.bench import Bench
+from gonio.config.scan import Scan
+from gonio.errors import RefusedError, suggest
+from gonio.evaluation.standard import Standard
+from gonio.evaluation.tabulated import geometry_keys
+from gonio.formats.detect import is_brdf_file, read_brdf_file
+from gonio.planning.timing import EXCHANGE_S
+from gonio.simulators import optics
+from gonio.simulators.bench import SimulatedBench
+from gonio.simulators.faults import Fault
+from gonio.tables import read_spectrum
+
+if TYPE_CHECKING:
+    from gonio.devices.operator import Operator, OperatorRequest
+
+_MAX_SEED = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Simulation:
+    seed: int = 0
+    ideal: bool = False  # no noise, drift or hidden errors
+    faults: Sequence[str] = ()  # each KIND[:TARGET][@START_S][+DURATION_S]
+    speedup: float | None = None  # over the wall clock; None is as fast as it can go
+    start_s: float = 0.0
+    mounting: int = 0  # each has a tilt of its own
+    repetition: int = 0  # each has its own errors of the components that are not shared
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed <= _MAX_SEED:
+            raise RefusedError(f"the seed must lie between 0 and 2⁶³ − 1, not {self.seed}")
+        if self.speedup is not None and not self.speedup > 0:
+            raise RefusedError(f"the speed-up must be above 0, not {self.speedup:g}")
+
+
+def simulation_from(
+    simulate: bool,
+    seed: int | None = None,
+    ideal: bool = False,
+    faults: Sequence[str] = (),
+    speedup: float | None = None,
+) -> Simulation | None:
+    """A forgotten --simulate must not move a robot."""
+    if simulate:
+        return Simulation(
+            seed or 0, ideal, [faults] if isinstance(faults, str) else faults, speedup
+        )
+    if seed is not None or ideal or faults or speedup is not None:
+        raise RefusedError("--seed, --ideal, --fault and --speedup need --simulate")
+    return None
+
+
+def sample_surface(scan: Scan, notes: list[str]) -> optics.Surface:
+    name, place = scan.sample.simulate, ("sample", "simulate")
+    if name is None:
+        names = ", ".join(optics.BUILT_IN_NAMES)
+        raise scan.files.refuse(place, f"is needed to simulate: a table, or one of {names}")
+    if name in optics.BUILT_IN_NAMES:
+        surface = optics.built_in(name)
+    elif not Path(name).suffix and name not in scan.files.named:
+        cause = f"{name!r} is no table or built-in sample; {suggest(name, optics.BUILT_IN_NAMES)}"
+        raise scan.files.refuse(place, cause)
+    elif is_brdf_file(data := scan.files.read(name, *place), name):
+        table = read_brdf_file(data, name)
+        notes += [f"{name}: {note}" for note in table.notes]
+        surface = optics.from_brdf_table(table.angles_deg, table.wavelength_nm, table.brdf)
+    else:
+        spectrum = read_spectrum(data, name, scan.sample.simulate_column)
+        notes += [f"{name}: {note}" for note in spectrum.notes]
+        reflectance = spectrum.value * (math.pi if spectrum.quantity_hint == "brdf" else 1.0)
+        surface = optics.from_spectrum(spectrum.wavelength_nm, reflectance)
+    low, high = surface.range_nm
+    for wavelength_nm in scan.scan.wavelengths_nm:
+        if not low - 1e-6 <= wavelength_nm <= high + 1e-6:
+            cause = f"{name} covers {low:g} to {high:g} nm, not {wavelength_nm:g} nm"
+            raise scan.files.refuse(place, f"{cause}, and is never extrapolated")
+    return surface
+
+
+def _standard_surface(standard: Standard, simulation: Simulation) -> optics.Surface:
+    table = standard.table
+    brdf, u_shared, u_own = table.columns.T
+    # A certificate for one geometry says nothing of the others: that standard is Lambertian.
+    angles = table.angles_deg if len(set(geometry_keys(table.angles_deg))) > 1 else None
+    u = (u_shared**2 + u_own**2) ** 0.5
+    return optics.standard_from(
+        angles, table.wavelength_nm, brdf, u, simulation.seed, simulation.ideal
+    )
+
+
+def parse_faults(bench: Bench, specs: Sequence[str]) -> list[Fault]:
+    faults, known = (
+        [Fault.parse(spec) for spec in specs],
+        [*bench.instruments, *bench.axes, *bench.sources],
+    )
+    for spec, fault in zip(specs, faults, strict=True):
+        if fault.target is not None and fault.target not in known:
+            raise RefusedError(f"fault {spec!r}: unknown target; {suggest(fault.target, known)}")
+    return faults
+
+
+def simulated_bench(
+    checked: CheckedScan, simulation: Simulation, surface: optics.Surface | None = None
+) -> SimulatedBench:
+    scan, standard = checked.scan, checked.context.standard
+    for name, entry in checked.bench.instruments.items():
+        note = f"{name}: {entry.stand_in} stands in for {entry.driver}, which is not tried"
+        if entry.stand_in and note not in checked.notes:
+            checked.notes.append(note)
+    return SimulatedBench(
+        checked.bench,
+        scan.sample,
+        surface or sample_surface(scan, checked.notes),
+        standard=_standard_surface(standard, simulation) if standard else None,
+        standard_thickness_mm=scan.reference.thickness_mm if scan.reference else None,
+        by_edge=scan.scan.quantity == "btdf",
+        seed=simulation.seed,
+        ideal=simulation.ideal,
+        clock=VirtualClock(simulation.start_s, simulation.speedup),
+        faults=parse_faults(checked.bench, simulation.faults),
+        mounting=simulation.mounting,
+        repetition=simulation.repetition,
+    )
+
+
+def movable_content(bench: Bench) -> dict[str, Any]:
+    """For a served bench's file, which is in another folder than the calibration records."""
+    content = bench.files.toml()
+    if paths := bench.calibrations:
+        content["calibrations"] = [str(bench.files.locate(path) or path) for path in paths]
+    return content
+
+
+def simulated_operator(
+    operate: Callable[[dict[str, Any]], object], clock: Clock, person: "Operator | None" = None
+) -> "Operator":
+    """Does at once what is asked or, with a person, when that person confirms it."""
+
+    def operator(request: "OperatorRequest") -> "Future[None]":
+        if person is None:
+            clock.sleep(EXCHANGE_S)
+            operate(request.task)
+            answer: Future[None] = Future()
+            answer.set_result(None)
+            return answer
+        # The shutter is closed and nothing moves until the answer, so it may as well be done now.
+        operate(request.task)
+        return person(request)
+
+    return operator

@@ -1,0 +1,1 @@
+"""Campaigns: many scans in a row, with repetitions and check standards."""

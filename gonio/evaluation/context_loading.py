@@ -1,0 +1,107 @@
+"""All that the evaluator needs from a bench, a scan and the tables that they name."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gonio.config.bench import Bench
+from gonio.config.scan import Quantity, Scan
+from gonio.errors import RefusedError
+from gonio.evaluation.bench_effects import check_components
+from gonio.evaluation.context import Context
+from gonio.evaluation.polarization import curve_at
+from gonio.evaluation.sample_effects import fluorescence_correction
+from gonio.evaluation.standard_loading import load_standard
+from gonio.evaluation.tabulated import Tabulated
+from gonio.model.points import Points
+from gonio.storage.runfile import SIGNATURE, read_run
+from gonio.tables import read_fluorescence, read_stokes
+
+
+def context_for(
+    bench: Bench, scan: Scan | None, points: Points, quantity: Quantity, notes: list[str]
+) -> Context:
+    """Refuses now whatever the evaluation would refuse after the readings are taken."""
+    if bench.is_relative and (scan is None or scan.reference is None):
+        cause = f"{bench.name} measures relative to a standard, so needs a [reference] section"
+        if scan is None:
+            raise RefusedError(f"{cause}: give a scan file with --scan")
+        raise scan.files.refuse(("reference",), cause)
+    check_components(bench)
+    uniformity_rel = _cite_records(bench, scan, notes)
+    if scan is None:
+        return Context(bench, points, bench.optics.bandwidth_nm, quantity)
+    if scan.reference and not bench.is_relative:
+        raise scan.files.refuse(("reference",), f"{bench.name} is absolute, and uses no standard")
+    if scan.sample.stokes and "polarizer" in bench.instruments:
+        cause = f"this correction is for unpolarized light, and {bench.name} has a polarizer"
+        raise scan.files.refuse(("sample", "stokes"), cause)
+    settings, sample, fluorescence = scan.scan, scan.sample, None
+    if name := sample.fluorescence:
+        fluorescence = read_fluorescence(scan.files.read(name, "sample", "fluorescence"), name)
+        notes += [f"{name}: {note}" for note in fluorescence.notes]
+    wanted = points.take(points.refusal == "")
+    context = Context(
+        bench,
+        points,
+        settings.bandwidth_nm or bench.optics.bandwidth_nm,
+        quantity,
+        settings.slopes,
+        settings.slope_step_deg,
+        settings.target_u_rel,
+        uniformity_rel,
+        load_standard(scan, (wanted if len(wanted) else points).angles_deg, notes),
+        _stokes(scan, notes),
+        fluorescence,
+        sample.size_mm,
+    )
+    if len(wanted):
+        _check_coverage(context, wanted)
+    return context
+
+
+def _cite_records(bench: Bench, scan: Scan | None, notes: list[str]) -> float | None:
+    """Returns the sample's uniformity, which a record may have measured."""
+    uniformity_rel = scan.sample.uniformity_rel if scan else None
+    for number, (path, record) in enumerate(zip(bench.calibrations, bench.records, strict=True)):
+        if record.sample not in (None, scan and scan.sample.name):
+            cause = f"{path} holds only for the sample {record.sample!r}"
+            raise bench.files.refuse(("calibrations", number), cause)
+        if record.uniformity_rel is not None:
+            uniformity_rel = record.uniformity_rel
+        origin = f", from {record.run}" * bool(record.run)
+        notes.append(f"uses the {record.kind} calibration {path} of {record.date}{origin}")
+    return uniformity_rel
+
+
+def _stokes(scan: Scan, notes: list[str]) -> Tabulated | None:
+    if (name := scan.sample.stokes) is None:
+        return None
+    data = scan.files.read(name, "sample", "stokes")
+    if not data.startswith(SIGNATURE):
+        table = read_stokes(data, name)
+        notes += [f"{name}: {note}" for note in table.notes]
+        columns = np.column_stack([table.s1, table.s2])
+        return Tabulated(name, table.angles_deg, table.wavelength_nm, columns)
+    results = read_run(Path(name), data).results
+    if "s1" not in results.budgets or not (rows := np.isfinite(results.budget.value)).any():
+        raise scan.files.refuse(("sample", "stokes"), f"{name} holds no Stokes analysis")
+    columns = np.column_stack([results.budgets[key].value for key in ("s1", "s2")])
+    points = results.points.take(rows)
+    return Tabulated(name, points.angles_deg, points.wavelength_nm, columns[rows])
+
+
+def _check_coverage(context: Context, points: Points) -> None:
+    if context.standard:
+        brdf = context.standard.at(points.angles_deg, points.wavelength_nm)[:, 0]
+        if (brdf <= 0).any():
+            at_nm = points.wavelength_nm[brdf <= 0][0]
+            raise RefusedError(f"{context.standard.table.name}: is not above 0 at {at_nm:g} nm")
+    fluorescence_correction(context, points)
+    if context.stokes is None or points.polarization[0] == "stokes":
+        return
+    for name, detector in context.bench.detectors.items():
+        own = points.take(points.requested & (points.detector == name))
+        if detector.polarization and len(own):
+            curve_at(detector.polarization, own.wavelength_nm, f"detectors.{name}.polarization")
+            context.stokes.at(own.angles_deg, own.wavelength_nm)

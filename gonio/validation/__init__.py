@@ -1,0 +1,1 @@
+"""Tests of an uncertainty budget against the known truth of simulated benches."""
