@@ -195,7 +195,7 @@ def fill_journal(monkeypatch):
     def full(*_):
         raise sqlite3.OperationalError("database or disk is full")
 
-    for method in ("add", "note", "set_course"):
+    for method in ("add", "note", "set_history"):
         monkeypatch.setattr(Journal, method, full)
 
 

@@ -201,7 +201,12 @@ def test_a_pause_takes_a_question_back_and_the_resume_asks_it_again(keyboard, tm
 
 
 def test_a_program_can_end_while_its_question_is_open():
-    ask = "Terminal()(OperatorRequest('Mount it', {})); import time; time.sleep(0.2); exit(3)"
-    script = f"from gonio.acquisition.terminal import OperatorRequest, Terminal; {ask}"
+    script = """
+import time
+from gonio.acquisition.terminal import OperatorRequest, Terminal
+Terminal()(OperatorRequest("Mount it", {}))
+time.sleep(0.2)
+raise SystemExit(3)
+"""
     with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as process:
         assert process.wait(120) == 3
