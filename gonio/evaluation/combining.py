@@ -48,7 +48,9 @@ def combine(repetitions: Sequence[Repetition]) -> Results:
             where &= np.isfinite([run.budget.value for run in runs]).sum(axis=0) < 2
         if where.any():
             missing[effect] = where
-    return Results(first.points, first.measurand, budgets, flags, missing)
+    # Nothing was measured at the mean of the runs' times, and their clocks need not share a zero.
+    time_s = np.full(len(flags), np.nan)
+    return Results(first.points, first.measurand, budgets, flags, missing, time_s)
 
 
 def difference(later: Repetition, earlier: Repetition) -> Budget:

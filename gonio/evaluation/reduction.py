@@ -27,6 +27,8 @@ class _Ratio:
     aperture_c: float
     monochromator_nm: float
     flags: Flag
+    readings: int
+    time_s: float  # the mean over the reflected readings
     drift_row: int = -1
     drift_share: float = 0.0
 
@@ -133,7 +135,11 @@ class Reducer:
     ) -> _Ratio:
         net = self._reflected.net(block, channel, matcher, self._stand(block))
         bracket = block.bracket if block.group < 0 else block.group
-        ratio = _Ratio(net.row, [], bracket, block.aperture_c, block.monochromator_nm, net.flags)
+        count = len(block.time_s)
+        time_s = float(block.time_s.sum()) / count
+        ratio = _Ratio(
+            net.row, [], bracket, block.aperture_c, block.monochromator_nm, net.flags, count, time_s
+        )
         for weight, around in incidents:
             nets = [self._incident.net(b, channel, matcher, self._stand(b)) for b in around]
             for each in nets:
@@ -224,4 +230,9 @@ class Reducer:
             np.array([ratio.aperture_c for ratio in middle]),
             np.array([ratio.monochromator_nm for ratio in middle]),
             np.bitwise_or.reduce([[int(ratio.flags) for ratio in state] for state in ratios]),
+            np.average(
+                [[ratio.time_s for ratio in state] for state in ratios],
+                weights=[[ratio.readings for ratio in state] for state in ratios],
+                axis=0,
+            ),
         )

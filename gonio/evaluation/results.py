@@ -42,12 +42,13 @@ def evaluate_signals(
     points = context.points.take(slice(size))
     name = MEASURANDS[context.quantity]
     flags = np.full(size, Flag.NOT_MEASURED, dtype=np.int64)
+    time_s = np.full(size, np.nan)
     if signals is None or len(signals.point) < len(context.points):
         flags[points.refusal != ""] = Flag.REFUSED
     if signals is None:
         empty = Budget(np.full(size, np.nan), ())
         names = [name, *STOKES_OUTPUTS] if points.polarization[0] == "stokes" else [name]
-        return Results(points, name, dict.fromkeys(names, empty), flags, {})
+        return Results(points, name, dict.fromkeys(names, empty), flags, {}, time_s)
 
     equation = MeasurementEquation(context, signals)
     budgets = {key: Budget.of(each) for key, each in equation(dual_variables, ALL).items()}
@@ -55,6 +56,7 @@ def evaluate_signals(
     measured, rows = signals.point[:count], np.full(size, UNUSED)
     rows[measured] = np.arange(count)
     flags[measured] = _flags(equation.terms, budgets, name)[:count]
+    time_s[measured] = signals.time_s[:count]
     equation.terms.leave_out("noise", (signals.flags & Flag.SINGLE_READING) > 0)
     missing = {
         effect: np.append(equation.terms.not_evaluated[effect], False)[rows]
@@ -62,7 +64,8 @@ def evaluate_signals(
         if effect in equation.terms.not_evaluated
     }
     placed = {key: budget.placed(rows, size) for key, budget in budgets.items()}
-    results = Results(points, name, placed, flags, {e: m for e, m in missing.items() if m.any()})
+    missing = {effect: where for effect, where in missing.items() if where.any()}
+    results = Results(points, name, placed, flags, missing, time_s)
     if draws is None:
         return results
 

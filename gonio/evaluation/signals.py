@@ -110,3 +110,4 @@ class Signals:
     aperture_c: Floats
     monochromator_nm: Floats  # as read back; NaN where nothing was
     flags: NDArray[np.int64]
+    time_s: Floats  # the mean over the reflected readings of all states

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gonio.model.arrays import Mask
+from gonio.model.arrays import Floats, Mask
 from gonio.model.flags import Flag
 from gonio.model.points import Points
 from gonio.uncertainty.budget import Budget
@@ -28,6 +28,8 @@ class Results:
     budgets: dict[str, Budget]  # the measurand's, and "brdf_s", "s1" and the like
     flags: NDArray[np.int64]
     not_evaluated: dict[str, Mask]  # by effect
+    # The mean time of each point's reflected readings, on the bench's clock. NaN where unknown.
+    time_s: Floats
     monte_carlo: MonteCarlo | None = None
 
     @property
@@ -38,7 +40,7 @@ class Results:
         return [effect for effect, where in self.not_evaluated.items() if where[point]]
 
     def columns(self) -> dict[str, Any]:
-        """The results table, less its `simulated` column."""
+        """The results table, up to its column `flags`. `Run.columns` adds the rest."""
         points, budget = self.points, self.budget
         names = ("theta_i", "phi_i", "theta_r", "phi_r", "x_mm", "y_mm")
         table: dict[str, Any] = {"point": np.arange(len(points))}

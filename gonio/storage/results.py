@@ -21,6 +21,7 @@ _ANGLES = ("theta_i", "phi_i", "theta_r", "phi_r")
 
 def write_results(entry: Group, results: Results) -> None:
     table = results.columns() | {"not_evaluated": results.missing_words()}
+    table["time_s"] = results.time_s
     stored = nexus.group(entry, "results")
     stored.attrs["measurand"] = results.measurand
     for name, budget in results.budgets.items():
@@ -119,6 +120,7 @@ def read_results(entry: Group, points: Points) -> Results | None:
         budgets,
         np.array([values[words] for words in flags], dtype=np.int64),
         {e: np.array([e in words.split() for words in missing])[kind] for e in effects},
+        stored["time_s"][()] if "time_s" in stored else np.full(len(flags), np.nan),
         MonteCarlo(**nexus.read_all(entry["monte_carlo"])) if "monte_carlo" in entry else None,
     )
 

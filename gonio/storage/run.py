@@ -84,6 +84,7 @@ class Run:
             table |= {"mc_mean": drawn.mean, "mc_u": drawn.u}
             for name, ends in (("", drawn.symmetric), ("shortest_", drawn.shortest)):
                 table |= {f"mc_{name}low": ends[:, 0], f"mc_{name}high": ends[:, 1]}
+        table["time_s"] = self.results.time_s
         return {name: _read_only(column) for name, column in table.items()}
 
     def __len__(self) -> int:

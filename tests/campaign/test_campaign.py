@@ -100,6 +100,7 @@ def test_the_combined_budget_follows_from_the_runs_lines(done, name, mountings):
     assert sum("tilt_y" in line.input for line in combined.budget(0)) == mountings
     assert "reproducibility" in runs[0]["not_evaluated"][0]
     assert "reproducibility" not in combined["not_evaluated"][0]
+    assert np.isfinite(runs[0]["time_s"]).all() and np.isnan(combined["time_s"]).all()
 
 
 def test_other_commands_take_a_combined_run(done, tmp_path):

@@ -21,7 +21,7 @@ def results_of(budgets, flags=0):
     budgets = budgets if isinstance(budgets, dict) else {"brdf": budgets}
     size = len(budgets["brdf"].value)
     missing = {"reproducibility": np.ones(size, bool), "bandwidth": np.ones(size, bool)}
-    return Results(None, "brdf", budgets, np.zeros(size, np.int64) | flags, missing)
+    return Results(None, "brdf", budgets, np.zeros(size, np.int64) | flags, missing, np.ones(size))
 
 
 def signal(values, u, dof=9):

@@ -71,7 +71,8 @@ def made_run(
     if scan.scan.polarization == "stokes":
         stokes = zip(STOKES_OUTPUTS, (0.3, -0.4, 0.01, 0.5001), strict=True)
         budgets |= {key: _budget(each + 0 * values) for key, each in stokes}
-    results = Results(points, measurand, budgets, flagged, {"fluorescence": np.isfinite(values)})
+    missing = {"fluorescence": np.isfinite(values)}
+    results = Results(points, measurand, budgets, flagged, missing, np.full(size, np.nan))
     content = load_bench("rosi").files.toml() | {"lab": lab or {}}
     content["calibrations"] = list(records or ())
     named = {file: tomli_w.dumps(record).encode() for file, record in (records or {}).items()}

@@ -38,7 +38,9 @@ def test_a_run_of_each_format_opens_and_goes_on(tmp_path, version):
     assert np.hypot.reduce([line.sensitivity * line.u for line in run.budget(0)]) == pytest.approx(
         stored["u_brdf"][0]
     )
+    assert np.isnan(run["time_s"]).all()
     again = gonio.evaluate(path, tmp_path / "again.h5")
+    assert np.isfinite(again["time_s"]).tolist() == [True, False]
     assert again["brdf"][0] == pytest.approx(stored["brdf"][0], rel=1e-9)
     assert np.isfinite(gonio.resume(path)["brdf"]).all()
 
@@ -58,6 +60,22 @@ def test_a_run_holds_all_that_it_needs(tmp_path):
         assert entry["readings/spectrum"].shape[1] == 401
         assert "CS-2000" in " ".join(entry["course/instruments/identity"].asstr()[()])
         assert entry["setup/software/numpy"].asstr()[()] == np.__version__
+
+
+@pytest.mark.parametrize("bench", ["rosi", "csic"])
+def test_a_result_has_the_mean_time_of_its_reflected_readings(tmp_path, bench):
+    """On rosi, those of both polarizations. On csic, one spectrum serves both wavelengths."""
+    scan = scan_of("ptfe", ["0:45", "0:0", "0:30"], [500, 600], readings=3, refused="skip")
+    run, _ = simulate(tmp_path, scan | ({"reference": REFERENCE} if bench == "csic" else {}), bench)
+    readings = [r for r in cli("export", run.path, "--format", "readings").rows if r["point"]]
+    rows = cli("export", run.path).rows
+    assert list(rows[0])[-1] == "time_s"
+    for point in (0, 1, 4, 5):
+        own = [r for r in readings if (r["role"], r["point"]) == ("reflected", str(point))]
+        mean_s = np.mean([float(reading["time_s"]) for reading in own])
+        assert run["time_s"][point] == pytest.approx(mean_s, abs=1e-5)
+        assert float(rows[point]["time_s"]) == run["time_s"][point]
+    assert np.isnan(run["time_s"][2:4]).all() and rows[2]["time_s"] == ""
 
 
 def test_a_later_format_is_refused(tmp_path):
