@@ -16,14 +16,13 @@ from gonio.simulators.hardware import Hardware
 from gonio.simulators.hub import Hub
 from gonio.simulators.kinematics import STAGES, Floats
 from gonio.simulators.optics import Surface, built_in
+from gonio.simulators.optics.alignment import MountedSample
 from gonio.simulators.optics.hidden import HiddenErrors
 from gonio.simulators.optics.light import BenchLight
-from gonio.simulators.optics.path import Path
-from gonio.simulators.optics.stage import Mounted
-from gonio.simulators.optics.truth import mueller_matrices
+from gonio.simulators.optics.path import OpticalPath
+from gonio.simulators.quantities import QUANTITIES, main_quantity, mueller_matrices
 
 _S1 = {"unpolarized": 0.0, "s": 1.0, "p": -1.0}
-_QUANTITIES = ("brdf", "specular", "btdf")
 _REQUESTS = ("mount", "axes", "line_nm", "polarizer_deg", "density")
 
 
@@ -38,6 +37,7 @@ class SimulatedBench:
         *,
         standard: Surface | None = None,
         standard_thickness_mm: float | None = None,
+        quantity: str = "brdf",
         by_edge: bool = False,
         seed: int = 0,
         ideal: bool = False,
@@ -48,21 +48,22 @@ class SimulatedBench:
     ) -> None:
         self.surface = surface
         self.hardware = hardware = Hardware(bench, clock or VirtualClock(), seed, ideal)
-        hardware.by_edge, hardware.faults = by_edge, list(faults)
+        hardware.by_edge = by_edge or QUANTITIES[quantity].by_edge
+        hardware.faults = list(faults)
         self.errors = HiddenErrors(hardware, sample, mounting, repetition)
         self._check_bench()
         self._mounts = {
-            "sample": Mounted(sample, surface, "sample"),
-            "mirror": Mounted(sample, built_in("mirror"), "sample"),
+            "sample": MountedSample(sample, surface, "sample"),
+            "mirror": MountedSample(sample, built_in("mirror"), "sample"),
         }
         if standard is not None:
             shape: dict[str, object] = {"wedge_deg": (0.0, 0.0)}
             if standard_thickness_mm is not None:
                 shape["thickness_mm"] = standard_thickness_mm
-            self._mounts["reference"] = Mounted(
+            self._mounts["reference"] = MountedSample(
                 sample.model_copy(update=shape), standard, "standard"
             )
-        self._path = Path(hardware, self.errors, self._mounts)
+        self._path = OpticalPath(hardware, self.errors, self._mounts)
         self.light = hardware.light = BenchLight(hardware, self.errors, self._path)
         self.hub = Hub(hardware)
 
@@ -95,18 +96,18 @@ class SimulatedBench:
     ) -> Floats:
         """The face's mean at exactly that geometry, without fluorescence."""
         _known("polarization", polarization, list(_S1))
-        _known("quantity", quantity, _QUANTITIES)
+        _known("quantity", quantity, list(QUANTITIES))
         bandwidth_nm = self.hardware.bandwidth_nm if band_averaged else None
         matrices = mueller_matrices(
-            self.surface, angles_deg, wavelength_nm, quantity == "specular", bandwidth_nm
+            self.surface, angles_deg, wavelength_nm, QUANTITIES[quantity], bandwidth_nm
         )
         values: Floats = matrices[:, 0, 0] + _S1[polarization] * matrices[:, 0, 1]
         return values
 
     def true_stokes(self, angles_deg: ArrayLike, wavelength_nm: ArrayLike) -> Floats:
         """S1 to S3 over S0 under unpolarized light, in the sample's s/p frame, shape (N, 3)."""
-        specular = not self.surface.parts
-        stokes = mueller_matrices(self.surface, angles_deg, wavelength_nm, specular)[:, :, 0]
+        quantity = main_quantity(self.surface)
+        stokes = mueller_matrices(self.surface, angles_deg, wavelength_nm, quantity)[:, :, 0]
         normalized: Floats = stokes[:, 1:] / stokes[:, :1].clip(1e-300)
         return normalized
 

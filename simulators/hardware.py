@@ -44,7 +44,7 @@ class Mover:
         self.moves += 1
 
 
-class Signal(NamedTuple):
+class MeterInput(NamedTuple):
     """At a meter's input, in its unit: volts behind a preamplifier, else amperes."""
 
     light: float  # what a lock-in sees at the chopper's frequency, drift and flicker included
@@ -53,7 +53,7 @@ class Signal(NamedTuple):
 
 
 class Light(Protocol):
-    def signal(self, meter: str, time_s: float) -> Signal: ...
+    def signal(self, meter: str, time_s: float) -> MeterInput: ...
 
     def range_factor(self, meter: str, full_scale: float) -> float:
         """Indicated over true, on that range."""

@@ -13,22 +13,22 @@ from gonio.config.sample import Sample
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats, Frame
 from gonio.simulators.optics import discs
+from gonio.simulators.optics.alignment import MountedSample, TrueAlignment
 from gonio.simulators.optics.hidden import HiddenErrors
 from gonio.simulators.optics.mueller import Complexes
-from gonio.simulators.optics.stage import Mounted, Stage
-from gonio.simulators.optics.surfaces import Rays, Term
+from gonio.simulators.optics.surfaces import MuellerTerm, Rays
 
 _APERTURE_RHO2 = np.abs(discs.APERTURE) ** 2
 
 
 class Collected(NamedTuple):
     direct: float
-    scattered: list[Term]
-    mirrored: list[Term]
+    scattered: list[MuellerTerm]
+    mirrored: list[MuellerTerm]
     uniformity: float = 1.0
 
 
-class Arm(NamedTuple):
+class Beam(NamedTuple):
     """A bundle along `outward`, with `side` horizontal and `across` = side + i up."""
 
     outward: Floats
@@ -37,7 +37,7 @@ class Arm(NamedTuple):
     radius_mm: float
 
     @classmethod
-    def at(cls, angle_rad: float, radius_mm: float, y_mm: float = 0, z_mm: float = 0) -> "Arm":
+    def at(cls, angle_rad: float, radius_mm: float, y_mm: float = 0, z_mm: float = 0) -> "Beam":
         cos, sin = math.cos(angle_rad), math.sin(angle_rad)
         centre_mm = np.array([0.0, y_mm, z_mm])
         return cls(np.array([cos, sin, 0.0]), np.array([-sin, cos, 1j]), centre_mm, radius_mm)
@@ -59,7 +59,11 @@ class Arm(NamedTuple):
 
 class Collector:
     def __init__(self, hardware: Hardware, errors: HiddenErrors) -> None:
-        self._hardware, self._errors, self._stage = hardware, errors, Stage(hardware, errors)
+        self._hardware, self._errors, self._stage = (
+            hardware,
+            errors,
+            TrueAlignment(hardware, errors),
+        )
         bench = self._bench = hardware.bench
         self._cone_rad = math.radians(bench.optics.fixed_half_angle_deg)
         self._ring_probes = bench.method == "relative-radiance"
@@ -73,14 +77,14 @@ class Collector:
         return optics.aperture_area_mm2.value / optics.distance_mm.value**2
 
     def collect(
-        self, mounted: Mounted | None, time_s: float, area_mm2: float, ce: float, blur: float
+        self, mounted: MountedSample | None, time_s: float, area_mm2: float, ce: float, blur: float
     ) -> Collected:
         """`ce` is the aperture's mean efficiency, and `blur` the spot's size over its best."""
         bench, optics = self._bench, self._bench.optics
         spot_mm, field_mm = blur * optics.spot_diameter_mm / 2, optics.field_of_view_mm / 2
         fixed_mm, ring_mm = (field_mm, spot_mm) if bench.source_on_ring else (spot_mm, field_mm)
-        fixed = Arm.at(0.0, fixed_mm, *self._errors.centring_mm)
-        ring = Arm.at(self._stage.ring_rad(time_s), ring_mm)
+        fixed = Beam.at(0.0, fixed_mm, *self._errors.centring_mm)
+        ring = Beam.at(self._stage.ring_rad(time_s), ring_mm)
         if ring.outward[0] > math.cos(math.radians(bench.limits.min_separation_deg / 4)):
             return Collected(0.0, [], [])  # one arm stands in the other's way
         probe, other = (ring, fixed) if self._ring_probes else (fixed, ring)
@@ -115,7 +119,7 @@ class Collector:
         return Collected(direct * (1 - blocked), scattered, mirrored, uniformity)
 
     def _rays(
-        self, face: Frame, fixed: Arm, aperture: "_Aperture"
+        self, face: Frame, fixed: Beam, aperture: "_Aperture"
     ) -> tuple[Floats, Floats, Floats]:
         """Directions to the fixed arm and to the ring, and the projected solid angle of each."""
         ring, normal = aperture.arm, face.rotation[:, 2]
@@ -139,7 +143,7 @@ class _Aperture:
     """Its efficiency is a bowl: 1 for a beam at the centre, and Ce on average."""
 
     def __init__(
-        self, arm: Arm, distance_mm: float, area_mm2: float, ce: float, beam_mm: float
+        self, arm: Beam, distance_mm: float, area_mm2: float, ce: float, beam_mm: float
     ) -> None:
         self.arm, self.area_mm2, self.centre_mm = arm, area_mm2, distance_mm * arm.outward
         self.radius_mm = math.sqrt(area_mm2 / math.pi)
@@ -159,7 +163,7 @@ class _Aperture:
         return share * float(self.efficiency(rho2))
 
 
-def _cover(sample: Sample, face: Frame, probe: Arm, other: Arm) -> tuple[float, float, Floats]:
+def _cover(sample: Sample, face: Frame, probe: Beam, other: Beam) -> tuple[float, float, Floats]:
     """The shares of the probe that meet the face, and that do so within the other arm's field;
     and where its axis meets the plane of the face."""
     normal, size_mm = face.rotation[:, 2], sample.size_mm

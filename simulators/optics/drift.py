@@ -18,7 +18,7 @@ _DRIFT_PERIOD_S = 240 * _HOUR_S  # straight within any run, yet bounded on any c
 _WARM_UP_S = 240.0
 
 
-class Waves:
+class CosineSum:
     """A sum of cosines with random phases, as a relative change."""
 
     def __init__(self, random: np.random.Generator, rad_per_s: Floats, amplitudes: Floats) -> None:
@@ -35,14 +35,14 @@ class Waves:
         return self._value + self._slope * (time_s - self._start_s)
 
 
-def monitor_wander(random: np.random.Generator, sd_rel: float) -> Waves:
+def monitor_drift(random: np.random.Generator, sd_rel: float) -> CosineSum:
     """Frequencies from a Lorentzian give a correlation that decays exponentially, in an hour."""
     quantiles = (np.arange(_WAVES) + random.random(_WAVES)) / _WAVES
     rad_per_s = np.tan(quantiles * math.pi / 2) / _HOUR_S
-    return Waves(random, rad_per_s, np.full(_WAVES, sd_rel * math.sqrt(2 / _WAVES)))
+    return CosineSum(random, rad_per_s, np.full(_WAVES, sd_rel * math.sqrt(2 / _WAVES)))
 
 
-class Output:
+class SourceOutput:
     """A source's power over its mean: flicker, drift and a random walk."""
 
     def __init__(self, hardware: Hardware, name: str, settings: SimulatedSource) -> None:
@@ -54,7 +54,7 @@ class Output:
         walk = settings.walk_rel_per_root_h * np.sqrt(2 * step / (math.pi * _HOUR_S * rad_per_s))
         slowest = 2 * math.pi / _DRIFT_PERIOD_S
         drift = settings.drift_rel_per_h / _HOUR_S / slowest
-        self.slow = Waves(random, np.append(rad_per_s, slowest), np.append(walk, drift))
+        self.slow = CosineSum(random, np.append(rad_per_s, slowest), np.append(walk, drift))
         self._first, self._flickers = math.inf, [0.0]
 
     def at(self, time_s: float) -> float:
@@ -71,11 +71,11 @@ class Output:
         return math.exp(flicker + self.slow.at(time_s))
 
 
-def drive(hardware: Hardware, lamp: Lamp | None) -> float:
+def relative_current(hardware: Hardware, lamp: Lamp | None) -> float:
     """The current over the rated one; 1 for a source that gonio does not switch."""
     return hardware.current_a.get(lamp.supply, 0.0) / lamp.current_a if lamp else 1.0
 
 
-def coldness(set_s: float, time_s: float) -> float:
+def warm_up_remaining(set_s: float, time_s: float) -> float:
     """Falls from 1 to 0 after a lamp's current was last set."""
     return math.exp((set_s - time_s) / _WARM_UP_S) if time_s > set_s else 1.0

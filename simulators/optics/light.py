@@ -1,94 +1,101 @@
-"""What each meter, thermometer input and lamp supply of a simulated bench is given."""
+"""What each meter, thermometer input and lamp supply of a simulated bench is given.
+
+Tracing the light is slow, and its result changes only with the hardware's state. It is therefore
+cached for each meter, and each reading only applies drift, warm-up and faults to it.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from gonio.simulators.hardware import Hardware, Signal
+from gonio.simulators.hardware import Hardware, MeterInput
 from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics import drift, spectra
+from gonio.simulators.optics.detectors import DetectorOutput, array_reading, detector_model
 from gonio.simulators.optics.hidden import HiddenErrors
-from gonio.simulators.optics.path import Path
-from gonio.simulators.optics.train import Train
+from gonio.simulators.optics.path import OpticalPath
+from gonio.simulators.optics.train import OpticalTrain
 
-_ELECTRON_C = 1.602176634e-19
-_MONITOR_SHARE = 0.2  # of the beam
-_BARE_LOCK_IN_V = 0.5  # at best, from a detector with an amplifier of its own
-_BARE_LOCK_IN_A = {"current-1m": 5e-7, "current-100m": 5e-9}  # at best, on its current inputs
-_ROOM_LIGHT_REL = 2e-5  # of the direct beam at its best, while the door is open
+# How far a cold lamp's output and voltage lie below their final values.
 _WARM_UP_OUTPUT_REL, _WARM_UP_VOLTS_REL = 0.003, 0.015
+_FULLY_WARM_S = 4000.0
+_IN_MOTION = -1  # a version that the hardware never has, so that the cache is not used
 
 
-class _Steady(NamedTuple):
-    """A meter's input while nothing moves, before drift and faults."""
+class _ActiveSource(NamedTuple):
+    """The source that shines into the bench. The defaults stand for none."""
+
+    name: str = ""
+    power_rel: float = 0.0
+    current_set_s: float = -math.inf  # when its lamp's current was last set
+
+
+class _SteadyState(NamedTuple):
+    """A meter's input at one version of the hardware's state, and what varies it in time."""
 
     version: int
-    detector: str
-    source: str | None
-    light: float
-    dark: float
-    noise: float
-    room_light: float
-    output: drift.Output | None
-    wander: drift.Waves | None
-    lamp_set_s: float
-    radiance: Floats | None = None
+    detector: str = ""
+    output: DetectorOutput = DetectorOutput()
+    source: str | None = None  # the bench's source whose light reaches the meter
+    source_output: drift.SourceOutput | None = None
+    monitor_drift: drift.CosineSum | None = None
+    current_set_s: float = -math.inf
 
 
 class BenchLight:
-    def __init__(self, hardware: Hardware, errors: HiddenErrors, path: Path) -> None:
+    """The `Light` of a whole bench, traced from its sources. That protocol explains the methods."""
+
+    def __init__(self, hardware: Hardware, errors: HiddenErrors, path: OpticalPath) -> None:
         self._hardware, self._bench = hardware, hardware.bench
         self._errors, self._path = errors, path
-        self._steady: dict[str, _Steady] = {}
-        self._outputs: dict[str, drift.Output] = {}
-        self._wanders: dict[str, drift.Waves] = {}
+        self._steady: dict[str, _SteadyState] = {}
+        self._source_outputs: dict[str, drift.SourceOutput] = {}
+        self._monitor_drifts: dict[str, drift.CosineSum] = {}
         self._range_factors: dict[tuple[str, str, float], float] = {}
 
-    def signal(self, meter: str, time_s: float) -> Signal:
+    def signal(self, meter: str, time_s: float) -> MeterInput:
+        """Return the light, dark signal and noise density at a meter's input."""
         hardware, steady = self._hardware, self._steady.get(meter)
         if steady is None or steady.version != hardware.version or time_s < hardware.changed_s:
             steady = self._refresh(meter, time_s)
-        _, _, source, light, dark, noise, room_light, output, wander, lamp_set_s, _ = steady
-        if output:
-            light *= output.at(time_s)
-            if time_s - lamp_set_s < 4000:
-                light *= 1 - _WARM_UP_OUTPUT_REL * drift.coldness(lamp_set_s, time_s)
-        if wander:
-            light *= 1 + wander.at(time_s)
+        light, dark, noise, room_light, _ = steady.output
+        if steady.source_output:
+            light *= steady.source_output.at(time_s)
+            if time_s - steady.current_set_s < _FULLY_WARM_S:
+                remaining = drift.warm_up_remaining(steady.current_set_s, time_s)
+                light *= 1 - _WARM_UP_OUTPUT_REL * remaining
+        if steady.monitor_drift:
+            light *= 1 + steady.monitor_drift.at(time_s)
         if hardware.faults:
-            if source and self._burnt_out(source):
+            if steady.source and self._burnt_out(steady.source):
                 light = 0.0
             if hardware.fault("door"):
                 dark, noise = dark + room_light, math.hypot(noise, 0.02 * room_light)
-        return Signal(light, dark, noise)
+        return MeterInput(light, dark, noise)
 
     def spectrum(self, meter: str, time_s: float) -> tuple[Floats, Floats]:
-        # For an array the signal is the source's relative output, and the dark is room light.
-        output, room_light, _ = self.signal(meter, time_s)
-        radiance, simulation = self._steady[meter].radiance, self._bench.simulation
-        size = len(self._bench.instruments[meter].channels or ())
-        radiance = (np.zeros(size) if radiance is None else radiance * output) + room_light
-        if self._hardware.ideal:
-            return radiance, np.zeros(size)
-        # The exposure follows the brightest channel: shot noise, over a floor of read-out noise.
-        full = max(float(radiance.max()), 1e-4 * simulation.array_radiance)
-        return radiance, simulation.array_noise_rel * np.sqrt(full * (abs(radiance) + 0.01 * full))
+        """Return the radiance in each of a meter's channels, and the noise of one reading."""
+        light, dark, _ = self.signal(meter, time_s)
+        output = self._steady[meter].output._replace(light=light, dark=dark)
+        return array_reading(self._hardware, meter, output)
 
     def range_factor(self, meter: str, full_scale: float) -> float:
+        """Return the indicated over the true value on one of a meter's ranges."""
         steady = self._steady.get(meter)
         if steady is None or steady.version != self._hardware.version:
             steady = self._refresh(meter, self._hardware.clock.now_s())
-        if (key := (meter, steady.detector, full_scale)) not in self._range_factors:
-            entry = self._bench.detectors.get(steady.detector)
-            self._range_factors[key] = (
-                self._errors.range_factor(steady.detector, full_scale, entry.meter != meter)
-                if entry
-                else 1.0
-            )
+        if not steady.detector:
+            return 1.0
+        key = meter, steady.detector, full_scale
+        if key not in self._range_factors:
+            monitor = self._bench.detectors[steady.detector].meter != meter
+            factor = self._errors.range_factor(steady.detector, full_scale, monitor)
+            self._range_factors[key] = factor
         return self._range_factors[key]
 
     def celsius(self, channel: str, time_s: float) -> float | None:
+        """Return the temperature at a thermometer's input, or None for an open circuit."""
         hardware, environment = self._hardware, self._bench.environment
         room_c = sum(environment.room_range_c) / 2
         if channel == environment.room_input:
@@ -102,23 +109,30 @@ class BenchLight:
         return None
 
     def lamp_volts(self, supply: str, time_s: float) -> float:
+        """Return the voltage across a supply's lamp, which is infinite for an open circuit."""
         hardware = self._hardware
         for name, source in self._bench.sources.items():
-            if (lamp := source.lamp) and lamp.supply == supply:
-                if self._burnt_out(name):
-                    return math.inf
-                cold = drift.coldness(hardware.current_set_s.get(supply, -math.inf), time_s)
-                # A filament's resistance rises as it heats; a diode's voltage hardly does.
-                power: float = drift.drive(hardware, lamp) ** (0.15 if self._is_led(name) else 1.8)
-                return 0.9 * lamp.compliance_v * power * (1 - _WARM_UP_VOLTS_REL * cold)
+            lamp = source.lamp
+            if lamp is None or lamp.supply != supply:
+                continue
+            if self._burnt_out(name):
+                return math.inf
+            cold = drift.warm_up_remaining(hardware.current_set_s.get(supply, -math.inf), time_s)
+            # A filament's resistance rises as it heats; a diode's voltage hardly does.
+            exponent = 0.15 if self._is_led(name) else 1.8
+            volts_rel: float = drift.relative_current(hardware, lamp) ** exponent
+            return 0.9 * lamp.compliance_v * volts_rel * (1 - _WARM_UP_VOLTS_REL * cold)
         return math.inf
 
     def slow_changes(self, source: str, detector: str, times_s: Floats) -> tuple[Floats, Floats]:
-        output, wander = (
-            np.array([waves.at(t) if waves and not self._hardware.ideal else 0.0 for t in times_s])
-            for waves in (self._output(source).slow, self._wander(detector))
-        )
-        return output, wander
+        """Return the relative drift of a source, and of a detector against its monitor."""
+
+        def sampled(change: drift.CosineSum | None) -> Floats:
+            if change is None or self._hardware.ideal:
+                return np.zeros(len(times_s))
+            return np.array([change.at(time_s) for time_s in times_s])
+
+        return sampled(self._source_output(source).slow), sampled(self._monitor_drift(detector))
 
     def _is_led(self, source: str) -> bool:
         return (spectra.source_settings(self._bench, source).kind or source) == "led"
@@ -127,99 +141,76 @@ class BenchLight:
         fault, lamp = self._hardware.fault, self._bench.sources[source].lamp
         return fault("lamp", source) or (lamp is not None and fault("lamp", lamp.supply))
 
-    def _refresh(self, meter: str, time_s: float) -> _Steady:
+    def _refresh(self, meter: str, time_s: float) -> _SteadyState:
         hardware = self._hardware
-        version = hardware.version if time_s >= hardware.changed_s else -1
-        steady = self._steady[meter] = self._work_out(meter, time_s, version)
-        return steady
+        version = hardware.version if time_s >= hardware.changed_s else _IN_MOTION
+        self._steady[meter] = self._trace(meter, time_s, version)
+        return self._steady[meter]
 
-    def _work_out(self, meter: str, time_s: float, version: int) -> _Steady:
-        hardware, bench, path = self._hardware, self._bench, self._path
-        train = Train(hardware, time_s)
+    def _trace(self, meter: str, time_s: float, version: int) -> _SteadyState:
+        """Follow the light from the source in the beam to the detector that a meter reads."""
+        hardware, path = self._hardware, self._path
         wired = {
-            n: each for n, each in bench.detectors.items() if meter in (each.meter, each.monitor)
+            name: entry
+            for name, entry in self._bench.detectors.items()
+            if meter in (entry.meter, entry.monitor)
         }
-        in_place = train.chosen(wired)
-        if (detector := in_place or next(iter(wired), None)) is None:
-            return _Steady(version, "", None, 0.0, 0.0, 0.0, 0.0, None, None, -math.inf)
-        is_monitor = wired[detector].meter != meter
-        source, power, lamp_set_s = self._lit(train)
-        channels = None
-        if power and is_monitor:
-            channels = power * path.emitted(train, source, detector)
-        elif power and in_place:
-            channels = power * path.received(train, source, detector, time_s)
-        shining = source if channels is not None and path.line_nm is None else None
-        output = self._output(shining) if shining and not hardware.ideal else None
-        level, wander, radiance = 0.0 if channels is None else float(channels[0]), None, None
-        if is_monitor:
-            levels = *self._electrical(detector, meter, _MONITOR_SHARE * level)[:3], 0.0
-        elif bench.channels_nm(detector) is not None:
-            radiance = None if channels is None else channels * self._radiance_scale(detector)
-            levels = 1.0, 0.0, 0.0, 0.01 * bench.simulation.array_radiance
+        if not wired:
+            return _SteadyState(version)
+        train = OpticalTrain(hardware, time_s)
+        in_beam = train.chosen(wired)
+        detector = in_beam or next(iter(wired))
+        model = detector_model(hardware, self._errors, detector)
+        source = self._active_source(train)
+        light = source_name = source_output = monitor_drift = None
+        if wired[detector].meter == meter:
+            if source.power_rel and in_beam:
+                light = source.power_rel * path.received(train, source.name, detector, time_s)
+            output = model.output(light, path.collector.per_brdf_sr)
+            if model.drifts_against_monitor and output.light and not hardware.ideal:
+                monitor_drift = self._monitor_drift(detector)
         else:
-            levels = self._electrical(detector, meter, level)
-            wander = self._wander(detector) if level and not hardware.ideal else None
-        return _Steady(version, detector, shining, *levels, output, wander, lamp_set_s, radiance)
+            if source.power_rel:
+                light = source.power_rel * path.emitted(train, source.name, detector)
+            output = model.monitor_output(meter, light)
+        if light is not None and path.line_nm is None:  # a spectral lamp is steady
+            source_name = source.name
+            source_output = None if hardware.ideal else self._source_output(source.name)
+        return _SteadyState(
+            version,
+            detector,
+            output,
+            source_name,
+            source_output,
+            monitor_drift,
+            source.current_set_s,
+        )
 
-    def _lit(self, train: Train) -> tuple[str, float, float]:
-        """The source in the beam, its relative power, and when its current was last set."""
+    def _active_source(self, train: OpticalTrain) -> _ActiveSource:
         hardware, bench = self._hardware, self._bench
         if "monochromator" in bench.instruments and not hardware.shutter_open:
-            return "", 0.0, -math.inf
+            return _ActiveSource()
         if self._path.line_nm is not None:
-            return next(iter(bench.sources)), 1.0, -math.inf
-        if (source := train.source()) is None:
-            return "", 0.0, -math.inf
-        power, lamp = spectra.source_settings(bench, source).power_rel, bench.sources[source].lamp
+            return _ActiveSource(next(iter(bench.sources)), 1.0)
+        name = train.source()
+        if name is None:
+            return _ActiveSource()
+        power_rel, lamp = spectra.source_settings(bench, name).power_rel, bench.sources[name].lamp
         if lamp is None:
-            return source, power, -math.inf
-        power *= drift.drive(hardware, lamp) ** (1 if self._is_led(source) else 6)
-        return source, power, hardware.current_set_s.get(lamp.supply, -math.inf)
+            return _ActiveSource(name, power_rel)
+        power_rel *= drift.relative_current(hardware, lamp) ** (1 if self._is_led(name) else 6)
+        return _ActiveSource(name, power_rel, hardware.current_set_s.get(lamp.supply, -math.inf))
 
-    def _electrical(
-        self, detector: str, meter: str, level: float
-    ) -> tuple[float, float, float, float]:
-        """Light, dark, noise and room light, in the meter's unit."""
-        bench, entry = self._bench, self._bench.detectors[detector]
-        kind = spectra.detector_kind(bench, detector)
-        multiplication = spectra.MULTIPLICATION.get(kind, 1.0)
-        best_a = bench.simulation.incident_a * multiplication
-        gain = 1.0
-        if entry.preamp and meter == entry.meter:
-            gain = self._hardware.gain_v_per_a.get(entry.preamp, 1e3)
-            gain *= self._errors.gain_factor(detector, gain)
-        elif (instrument := bench.instruments[meter]).driver == "sr830":
-            gain = (
-                _BARE_LOCK_IN_A.get(instrument.options.get("input", ""), _BARE_LOCK_IN_V) / best_a
-            )
-        light_a, dark_a, noise_a = best_a * level, 0.0, 0.0
-        if not self._hardware.ideal:
-            settings = spectra.detector_settings(bench, detector)
-            dark_a, floor_a = settings.dark_a, settings.noise_a_per_root_hz
-            floor_a = spectra.DARK_NOISE_A_PER_ROOT_HZ[kind] if floor_a is None else floor_a
-            shot_a2 = 2 * _ELECTRON_C * multiplication * (abs(light_a) + dark_a)
-            noise_a = math.sqrt(floor_a**2 + shot_a2)
-        return gain * light_a, gain * dark_a, gain * noise_a, gain * best_a * _ROOM_LIGHT_REL
-
-    def _radiance_scale(self, detector: str) -> float:
-        bench = self._bench
-        brightest = 1.0
-        if bench.is_relative:
-            brightest = self._path.collector.per_brdf_sr / math.pi
-        elif bench.attenuator and bench.detectors[detector].attenuated:
-            brightest = bench.attenuator.transmission.value
-        return bench.simulation.array_radiance / brightest
-
-    def _output(self, source: str) -> drift.Output:
-        if source not in self._outputs:
+    def _source_output(self, source: str) -> drift.SourceOutput:
+        if source not in self._source_outputs:
             settings = spectra.source_settings(self._bench, source)
-            self._outputs[source] = drift.Output(self._hardware, source, settings)
-        return self._outputs[source]
+            self._source_outputs[source] = drift.SourceOutput(self._hardware, source, settings)
+        return self._source_outputs[source]
 
-    def _wander(self, detector: str) -> drift.Waves | None:
+    def _monitor_drift(self, detector: str) -> drift.CosineSum | None:
         entry = self._bench.detectors[detector]
-        if detector not in self._wanders and entry.monitor and entry.u_monitor_stability_rel:
+        if detector not in self._monitor_drifts and entry.monitor and entry.u_monitor_stability_rel:
             random = self._hardware.hidden(f"monitor_stability.{detector}")
-            self._wanders[detector] = drift.monitor_wander(random, entry.u_monitor_stability_rel)
-        return self._wanders.get(detector)
+            sd_rel = entry.u_monitor_stability_rel
+            self._monitor_drifts[detector] = drift.monitor_drift(random, sd_rel)
+        return self._monitor_drifts.get(detector)

@@ -7,21 +7,22 @@ import numpy as np
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics import mueller, spectra
+from gonio.simulators.optics.alignment import MOVERS, MountedSample
 from gonio.simulators.optics.collection import Collected, Collector
-from gonio.simulators.optics.drift import drive
+from gonio.simulators.optics.detectors import detector_model
+from gonio.simulators.optics.drift import relative_current
 from gonio.simulators.optics.hidden import HiddenErrors
 from gonio.simulators.optics.passband import Passband, Tuning
-from gonio.simulators.optics.stage import MOVERS, Mounted
-from gonio.simulators.optics.surfaces import Spectrum, Term
-from gonio.simulators.optics.train import Train
+from gonio.simulators.optics.surfaces import MuellerTerm, SpectralShape
+from gonio.simulators.optics.train import OpticalTrain
 
 _REFERENCE_C = 20.0
 _VERTICAL = mueller.polarizer(0.0)
 
 
-class Path:
+class OpticalPath:
     def __init__(
-        self, hardware: Hardware, errors: HiddenErrors, mounts: Mapping[str, Mounted]
+        self, hardware: Hardware, errors: HiddenErrors, mounts: Mapping[str, MountedSample]
     ) -> None:
         self.line_nm: float | None = None
         self.hand_polarizer_deg: float | None = None
@@ -30,16 +31,16 @@ class Path:
         self._hardware, self._bench = hardware, hardware.bench
         self._errors, self._mounts = errors, mounts
         self._movers = [hardware.movers[name] for name in MOVERS if name in hardware.movers]
-        self._sources: dict[str, Spectrum] = {}
+        self._sources: dict[str, SpectralShape] = {}
         self._passbands: dict[Tuning, tuple[Passband, Floats]] = {}
         self._pose: tuple[object, ...] = ()
         self._collected = Collected(0.0, [], [])
 
-    def emitted(self, train: Train, source: str, detector: str) -> Floats:
+    def emitted(self, train: OpticalTrain, source: str, detector: str) -> Floats:
         """The whole beam, in each of the detector's channels."""
         return self._passband(train, source, detector)[0].direct
 
-    def received(self, train: Train, source: str, detector: str, time_s: float) -> Floats:
+    def received(self, train: OpticalTrain, source: str, detector: str, time_s: float) -> Floats:
         bench, errors = self._bench, self._errors
         band, p2 = self._passband(train, source, detector)
         attenuated, analyzed = train.inserted(bench.attenuator), train.inserted(bench.analyzer)
@@ -77,7 +78,7 @@ class Path:
         room_c, lamp = sum(bench.environment.room_range_c) / 2, bench.sources[source].lamp
         if (heating := bench.optics.aperture_heating_k) is None:
             return _REFERENCE_C
-        share = drive(self._hardware, lamp) ** 2
+        share = relative_current(self._hardware, lamp) ** 2
         if lamp and lamp.thermometer_input:
             share *= spectra.source_settings(bench, source).heating_rel
         return room_c + share * (_REFERENCE_C + heating.value - room_c)
@@ -118,7 +119,7 @@ class Path:
             self._pose, self._collected = pose, self.collector.collect(mounted, time_s, *optics)
         return self._collected
 
-    def _passband(self, train: Train, source: str, detector: str) -> tuple[Passband, Floats]:
+    def _passband(self, train: OpticalTrain, source: str, detector: str) -> tuple[Passband, Floats]:
         hardware = self._hardware
         settings = hardware.bandwidth_nm, hardware.grating, hardware.filter
         tuning = Tuning(source, detector, self.line_nm, train.wavelength_nm, *settings)
@@ -128,14 +129,15 @@ class Path:
             if len(self._passbands) > 2500:
                 self._passbands.clear()
             error_nm = self._errors.optics("wavelength_error_nm")
-            band = Passband(self._bench, tuning, self._sources[source], error_nm)
+            model = detector_model(hardware, self._errors, detector)
+            band = model.passband(tuning, self._sources[source], error_nm)
             known = self._passbands[tuning] = band, self._errors.p2(detector, band.indicated_nm)
         return known
 
 
-def _sum(terms: list[Term], stokes: Floats, band: Passband) -> Floats:
+def _sum(terms: list[MuellerTerm], stokes: Floats, band: Passband) -> Floats:
     """The Stokes vectors (4, channels) that leave the sample."""
     parts = [
-        (matrices @ stokes).reshape(-1, 4).T @ band.weigh(shapes) for matrices, shapes in terms
+        (matrices @ stokes).reshape(-1, 4).T @ band.integrate(shapes) for matrices, shapes in terms
     ]
     return np.asarray(sum(parts[1:], parts[0]))

@@ -10,7 +10,7 @@ from gonio.errors import RefusedError, suggest
 from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics.mueller import Complexes
 from gonio.simulators.optics.spectra import edge, pchip, peak
-from gonio.simulators.optics.surfaces import Facets, Fluorescence, Spectrum, Surface, Volume
+from gonio.simulators.optics.surfaces import Facets, Fluorophore, SpectralShape, Surface, Volume
 
 # Wavelength in nm, n and k, from McPeak et al., ACS Photonics 2, 326 (2015).
 _ALUMINIUM = (
@@ -40,7 +40,7 @@ _ALUMINIUM = (
 
 
 @functools.cache
-def _measured_aluminium() -> tuple[Spectrum, Spectrum]:
+def _measured_aluminium() -> tuple[SpectralShape, SpectralShape]:
     wavelength_nm, n, k = np.array(_ALUMINIUM).T
     return pchip(wavelength_nm, n), pchip(wavelength_nm, k)
 
@@ -52,7 +52,7 @@ def aluminium(wavelength_nm: Floats) -> Complexes:
     return np.asarray(n(wavelength_nm) * beyond**2 + 1j * k(wavelength_nm) * beyond)
 
 
-def _constant(value: float) -> Spectrum:
+def _constant(value: float) -> SpectralShape:
     return lambda nm: np.full_like(nm, value)
 
 
@@ -82,18 +82,18 @@ def _satin(nm: Floats) -> Floats:
     return 0.06 + 0.58 * edge(nm, 390, 14) - 0.1 * edge(nm, 1900, 250)
 
 
-def _ceramic(body: Spectrum) -> Surface:
+def _ceramic(body: SpectralShape) -> Surface:
     # One matte glaze for all colours, so the darker the body, the more polarized the light.
     return Surface((Volume(body, limb=0.02, polarization=0.02), Facets(1.78, 0.42)))
 
 
-def _sine_squared(low_nm: float, high_nm: float, height: float) -> Spectrum:
+def _sine_squared(low_nm: float, high_nm: float, height: float) -> SpectralShape:
     return lambda nm: (
         height * np.sin(math.pi * np.clip((nm - low_nm) / (high_nm - low_nm), 0, 1)) ** 2
     )
 
 
-_GLOW = Fluorescence(
+_GLOW = Fluorophore(
     converted=_sine_squared(340, 460, 0.04),
     emission=_sine_squared(480, 620, 2 / 140),
     excitation_nm=(340, 460),

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gonio.config.bench import Bench
-from gonio.config.simulation import SimulatedDetector, SimulatedSource
+from gonio.config.simulation import SimulatedSource
 from gonio.simulators.kinematics import Floats
-from gonio.simulators.optics.surfaces import Spectrum, flat
+from gonio.simulators.optics.surfaces import SpectralShape
 
 _C2_NM_K = 1.438777e7
 
@@ -22,7 +22,7 @@ def peak(nm: Floats, centre_nm: float, sigma_nm: float) -> Floats:
     return np.exp(np.maximum((nm - centre_nm) ** 2 / (-2 * sigma_nm**2), -200.0))
 
 
-def pchip(wavelength_nm: ArrayLike, values: ArrayLike) -> Spectrum:
+def pchip(wavelength_nm: ArrayLike, values: ArrayLike) -> SpectralShape:
     """Holds the end values. A wavelength that is given twice takes the mean."""
     knots, which = np.unique(np.asarray(wavelength_nm, dtype=float), return_inverse=True)
     means = np.bincount(which, np.asarray(values, dtype=float)) / np.bincount(which)
@@ -34,7 +34,7 @@ def pchip(wavelength_nm: ArrayLike, values: ArrayLike) -> Spectrum:
     return lambda nm: np.asarray(curve(np.minimum(np.maximum(nm, knots[0]), knots[-1])))
 
 
-def _planck(kelvin: float) -> Spectrum:
+def _planck(kelvin: float) -> SpectralShape:
     def shape(nm: Floats) -> Floats:
         x = (_C2_NM_K / kelvin) / np.maximum(nm, 50.0)
         return np.asarray(x**5 / np.expm1(x) / 21.2014)
@@ -52,44 +52,21 @@ def _led(nm: Floats) -> Floats:
     return chips + 0.02 * peak(nm, 400, 35)
 
 
-SOURCES: Mapping[str, Spectrum] = {
+SOURCES: Mapping[str, SpectralShape] = {
     "halogen": _planck(3100),
     "xenon": _planck(6500),
     "supercontinuum": _supercontinuum,
     "led": _led,
 }
-
-# A photodiode gives one electron a photon, so its response rises with wavelength to the band gap.
-RESPONSES: Mapping[str, Spectrum] = {
-    "silicon": lambda nm: nm / 950 * (1 - edge(nm, 1070, 28)),
-    "ingaas": lambda nm: np.sqrt(nm / 2300) * edge(nm, 850, 40) * (1 - edge(nm, 2580, 40)),
-    "photomultiplier": lambda nm: peak(nm, 420, 140),
-    "array": flat,
-}
-MULTIPLICATION = {"photomultiplier": 300.0}
-DARK_NOISE_A_PER_ROOT_HZ = {"silicon": 1e-12, "ingaas": 1.2e-11, "photomultiplier": 1e-12}
-
-_PLAIN_SOURCE, _PLAIN_DETECTOR = SimulatedSource(), SimulatedDetector()
+_DEFAULT_SOURCE = SimulatedSource()
 
 
 def source_settings(bench: Bench, name: str) -> SimulatedSource:
-    return bench.simulation.sources.get(name, _PLAIN_SOURCE)
+    return bench.simulation.sources.get(name, _DEFAULT_SOURCE)
 
 
-def detector_settings(bench: Bench, name: str) -> SimulatedDetector:
-    return bench.simulation.detectors.get(name, _PLAIN_DETECTOR)
-
-
-def source_spectrum(bench: Bench, name: str) -> Spectrum:
+def source_spectrum(bench: Bench, name: str) -> SpectralShape:
     kind, stated = source_settings(bench, name).kind, bench.sources[name].spectrum
     if kind is None and stated is not None and max(stated.value) > 0:
         return pchip(stated.wavelength_nm, np.maximum(stated.value, 0) / max(stated.value))
     return SOURCES.get(kind or name, SOURCES["xenon"])
-
-
-def detector_kind(bench: Bench, name: str) -> str:
-    if bench.channels_nm(name) is not None:
-        return "array"
-    by_range = "ingaas" if bench.detectors[name].range_nm[1] > 1200 else "silicon"
-    by_name = name if name in DARK_NOISE_A_PER_ROOT_HZ else by_range
-    return detector_settings(bench, name).kind or by_name

@@ -11,7 +11,7 @@ from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics import mueller
 from gonio.simulators.optics.mueller import DEPOLARIZER, Complexes
 
-Spectrum: TypeAlias = Callable[[Floats], Floats]
+SpectralShape: TypeAlias = Callable[[Floats], Floats]
 Index: TypeAlias = Callable[[Floats], Complexes]
 
 # Picks a plane of reflection for rays that go back exactly where they came from.
@@ -65,48 +65,48 @@ def _stokes(linear: Complexes) -> Floats:
 
 
 @dataclass(frozen=True)
-class Fluorescence:
+class Fluorophore:
     """Lambertian and unpolarized. What is emitted is missing from the reflected light."""
 
-    converted: Spectrum  # the radiance factor that is lost at each exciting wavelength
-    emission: Spectrum  # per nm, with an integral of 1
+    converted: SpectralShape  # the radiance factor that is lost at each exciting wavelength
+    emission: SpectralShape  # per nm, with an integral of 1
     excitation_nm: tuple[float, float]
     emission_nm: tuple[float, float]
 
 
-class Term(NamedTuple):
+class MuellerTerm(NamedTuple):
     """Matrices (K, 4, 4) times their spectra (K, wavelengths), or one matrix times one spectrum."""
 
     matrices: Floats
-    spectra: Spectrum | Fluorescence
+    spectra: SpectralShape | Fluorophore
 
 
-class Part(Protocol):
-    def __call__(self, rays: Rays) -> Term: ...
+class Scatterer(Protocol):
+    def __call__(self, rays: Rays) -> MuellerTerm: ...
 
 
 @dataclass(frozen=True)
 class Volume:
     """Light that has been inside the sample. Without options it is Lambertian and depolarized."""
 
-    reflectance: Spectrum
+    reflectance: SpectralShape
     limb: float = 0.0  # brighter along the normal; at normal incidence the total stays the same
     forward: float = 0.0
     polarization: float = 0.0  # p crosses the boundary more easily: this much at grazing angles
     transmitted: bool = False
 
-    def __call__(self, rays: Rays) -> Term:
+    def __call__(self, rays: Rays) -> MuellerTerm:
         side = rays.cos_r < 0 if self.transmitted else rays.cos_r > 0
         weights = rays.weights * side / math.pi
         if self.limb or self.forward:
             ahead = rays.cos_i * rays.cos_r - rays.cos_between
             weights *= 1 + self.limb * (rays.cos_i + rays.cos_r - 5 / 3) + self.forward * ahead
         if not self.polarization:
-            return Term(DEPOLARIZER * weights.sum(), self.reflectance)
+            return MuellerTerm(DEPOLARIZER * weights.sum(), self.reflectance)
         entering, leaving = (_stokes(self.polarization * p * p) for p in rays.normal_across())
         matrix = np.zeros((4, 4))
         matrix[:3, :3] = (leaving * weights) @ entering.T
-        return Term(matrix, self.reflectance)
+        return MuellerTerm(matrix, self.reflectance)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Facets:
     rms_slope: float
     shadowed: bool = True
 
-    def __call__(self, rays: Rays) -> Term:
+    def __call__(self, rays: Rays) -> MuellerTerm:
         cos_i, cos_r = np.maximum(rays.cos_i, 1e-9), np.maximum(rays.cos_r, 1e-9)
         local2 = np.maximum(1 + rays.cos_between, 1e-12) / 2
         secant2 = np.maximum(4 * local2 / (cos_i + cos_r) ** 2, 1.0)  # of the facet's tilt
@@ -135,30 +135,32 @@ class Facets:
         return _reflected(rays.reflections(weights), self.index, cos_local)
 
 
-def _reflected(matrices: Floats, index: float | Index, cos: float) -> Term:
+def _reflected(matrices: Floats, index: float | Index, cos: float) -> MuellerTerm:
     if callable(index):
-        return Term(matrices, lambda wavelength_nm: mueller.fresnel(index(wavelength_nm), cos))
+        return MuellerTerm(
+            matrices, lambda wavelength_nm: mueller.fresnel(index(wavelength_nm), cos)
+        )
     elements = mueller.fresnel(complex(index), cos)
-    return Term((elements @ matrices.reshape(4, 16)).reshape(4, 4), flat)
+    return MuellerTerm((elements @ matrices.reshape(4, 16)).reshape(4, 4), flat)
 
 
 @dataclass(frozen=True)
 class Surface:
     """A simulated sample. Beyond `range_nm` its spectrum holds the value at the end."""
 
-    parts: tuple[Part, ...] = ()
+    parts: tuple[Scatterer, ...] = ()
     polished: Index | None = None
-    fluorescence: Fluorescence | None = None
+    fluorescence: Fluorophore | None = None
     range_nm: tuple[float, float] = (0.0, math.inf)
 
-    def scattered(self, rays: Rays) -> list[Term]:
+    def scattered(self, rays: Rays) -> list[MuellerTerm]:
         """The BRDF in 1/sr, summed with the rays' weights."""
         terms = [part(rays) for part in self.parts]
         if self.fluorescence:
-            terms.append(Term(Volume(flat)(rays).matrices, self.fluorescence))
+            terms.append(MuellerTerm(Volume(flat)(rays).matrices, self.fluorescence))
         return terms
 
-    def mirrored(self, ray: Rays) -> list[Term]:
+    def mirrored(self, ray: Rays) -> list[MuellerTerm]:
         """The specular reflectance for one ray, times its weight."""
         if self.polished is None:
             return []

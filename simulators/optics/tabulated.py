@@ -10,7 +10,7 @@ from gonio.errors import RefusedError
 from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics.mueller import DEPOLARIZER
 from gonio.simulators.optics.spectra import pchip
-from gonio.simulators.optics.surfaces import Rays, Spectrum, Surface, Term, Volume
+from gonio.simulators.optics.surfaces import MuellerTerm, Rays, SpectralShape, Surface, Volume
 
 _NEIGHBOURS = 12
 
@@ -63,7 +63,7 @@ def _range(wavelength_nm: Floats) -> tuple[float, float]:
     return (float(given.min()), float(given.max())) if len(given) else (0.0, math.inf)
 
 
-def _spectrum(wavelength_nm: Floats, values: Floats) -> Spectrum:
+def _spectrum(wavelength_nm: Floats, values: Floats) -> SpectralShape:
     given = np.isfinite(wavelength_nm)
     if given.any():
         return pchip(wavelength_nm[given], values[given])
@@ -99,9 +99,9 @@ class _Table:
         self._tree = KDTree(places)
         self._rows = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
         self._wavelength_nm, self._brdf = wavelength_nm, brdf
-        self._spectra: dict[int, Spectrum] = {}
+        self._spectra: dict[int, SpectralShape] = {}
 
-    def __call__(self, rays: Rays) -> Term:
+    def __call__(self, rays: Rays) -> MuellerTerm:
         along = rays.cos_between - rays.cos_i * rays.cos_r
         across = rays.normal @ np.cross(rays.to_source, rays.to_detector, axis=0)
         places = _place(rays.cos_i, rays.cos_r, along, across)
@@ -112,12 +112,12 @@ class _Table:
         shares *= (rays.weights / (shares.sum(axis=1) + 1e-300))[:, None]
         sums = np.bincount(nearest[:, :-1].ravel(), shares.ravel())
         mixture = [(sums[row], self._spectrum(row)) for row in np.flatnonzero(sums).tolist()]
-        return Term(
+        return MuellerTerm(
             DEPOLARIZER,
             lambda nm: sum((share * spectrum(nm) for share, spectrum in mixture), 0.0 * nm),
         )
 
-    def _spectrum(self, geometry: int) -> Spectrum:
+    def _spectrum(self, geometry: int) -> SpectralShape:
         if geometry not in self._spectra:
             rows = self._rows[geometry]
             self._spectra[geometry] = _spectrum(self._wavelength_nm[rows], self._brdf[rows])

@@ -10,7 +10,7 @@ _IN_PLACE = 1.0  # mm or degrees
 _DEPTH_OF_FOCUS = 3.0
 
 
-class Train:
+class OpticalTrain:
     """At one moment."""
 
     def __init__(self, hardware: Hardware, time_s: float) -> None:

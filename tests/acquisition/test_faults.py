@@ -91,7 +91,7 @@ def test_a_door_that_opens_stops_the_move(tmp_path):
 def test_room_light_that_stays_is_noticed_without_a_door_switch(
     after, logged, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("gonio.simulators.optics.light._ROOM_LIGHT_REL", 2e-6)  # keeps the range
+    monkeypatch.setattr("gonio.simulators.optics.detectors._ROOM_LIGHT_REL", 2e-6)  # same range
     phases = plain("cnam").phases
     start_s = phases["reflected"][1][0] - 1 if after else phases["reflected"][0][1] + 0.01
     run = begin("cnam", tmp_path / "run.h5", [f"door@{start_s:.3f}"]).run()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.simulators.hardware import Signal
+from gonio.simulators.hardware import MeterInput
 
 from helpers.wired import Wired
 
@@ -55,7 +55,7 @@ def _meter(full_scale):
         rig.hardware.chopper_hz, found = 75.0, []
         yield from rig.driver.set_range(full_scale)
         for share in (0.25, 0.5):
-            rig.light.level = Signal(share * full_scale, 0.0, 1e-4 * full_scale)
+            rig.light.level = MeterInput(share * full_scale, 0.0, 1e-4 * full_scale)
             rig.hardware.changed()
             yield from rig.driver.settle(1e-6)
             samples = yield from rig.driver.sample(2, 0.3)

@@ -26,7 +26,7 @@ class Lit:
         surface = built_in(surface) if isinstance(surface, str) else surface
         self.world = SimulatedBench(self.bench, sample, surface, ideal=ideal, **options)
         self.hardware, self.light, self.sample = self.world.hardware, self.world.light, sample
-        self.quantity = "btdf" if options.get("by_edge") else "brdf"
+        self.quantity = options.get("quantity", "brdf")
         self.hardware.shutter_open = True
         for source in self.bench.sources.values():
             if source.lamp:

@@ -9,6 +9,7 @@ from gonio.simulators.contact import ContactWatch
 from gonio.simulators.hardware import Hardware, Mover
 from gonio.simulators.kinematics import STAGES
 from gonio.simulators.motion import move_arm
+from gonio.simulators.quantities import QUANTITIES
 
 from helpers.wired import edited_bench
 
@@ -42,7 +43,7 @@ class Mechanics:
     def __init__(self, motion, start=None):
         self.motion, self.pose, self.clock = motion, start or motion.home, VirtualClock()
         self.hardware = Hardware(motion.bench, self.clock)
-        self.hardware.by_edge = motion.quantity == "btdf"
+        self.hardware.by_edge = QUANTITIES[motion.quantity].by_edge
         for name, target in self._targets(self.pose).items():
             self.hardware.movers[name] = Mover(*target)
         self.watch = ContactWatch(self.hardware, motion.sample)

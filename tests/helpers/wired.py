@@ -16,7 +16,7 @@ from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.served import ServedClock
 from gonio.devices.links.tasks import finish
 from gonio.simulators.faults import Fault
-from gonio.simulators.hardware import Hardware, Signal
+from gonio.simulators.hardware import Hardware, MeterInput
 from gonio.simulators.hub import Hub
 from gonio.simulators.server import HOST, Server
 
@@ -49,7 +49,7 @@ def edited_bench(preset, changes=None):
 
 class SetLight:
     def __init__(self):
-        self.level = Signal(light=0.0, dark=0.0, noise_per_root_hz=0.0)
+        self.level = MeterInput(light=0.0, dark=0.0, noise_per_root_hz=0.0)
         self.radiance = np.linspace(1e-3, 2e-3, 401)
         self.temperatures = {"A": 45.0, "B": 23.0}
         self.volts = 24.0

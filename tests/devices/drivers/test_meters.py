@@ -8,13 +8,13 @@ import pytest
 from gonio.devices.drivers.sr830 import settling_time_constants
 from gonio.devices.faults import FaultError, LinkError, PassingFaultError
 from gonio.errors import RefusedError
-from gonio.simulators.hardware import Signal
+from gonio.simulators.hardware import MeterInput
 
 from helpers.wired import Wired, with_options
 
 
 def shine(rig, light, dark=0.0, noise=0.0):
-    rig.light.level = Signal(light, dark, noise)
+    rig.light.level = MeterInput(light, dark, noise)
     rig.hardware.changed()
 
 

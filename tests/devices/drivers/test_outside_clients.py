@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytest
 import serial
 
-from gonio.simulators.hardware import Signal
+from gonio.simulators.hardware import MeterInput
 from gonio.simulators.server import Server
 
 from helpers.support import optional
@@ -41,7 +41,7 @@ def pymeasure(part):
 
 def test_pymeasure_reads_the_sr830():
     with serving("rosi", "receiver", "visa-socket") as (rig, address):
-        rig.hardware.chopper_hz, rig.light.level = 75.0, Signal(4e-3, 0.0, 0.0)
+        rig.hardware.chopper_hz, rig.light.level = 75.0, MeterInput(4e-3, 0.0, 0.0)
         ends = {"read_termination": "\r", "write_termination": "\r"}
         client = pymeasure("instruments.srs").SR830(address, **VISA, **ends)
         assert client.id.startswith("Stanford_Research_Systems,SR830,")

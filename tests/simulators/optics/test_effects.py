@@ -261,3 +261,13 @@ def test_a_bench_that_cannot_be_simulated_is_refused(edits, words):
     bench = edited_bench("rosi", edits)
     with pytest.raises(RefusedError, match=words):
         [Lit(bench, ideal=False, seed=seed) for seed in range(10)]
+
+
+def test_the_monitor_of_an_array_has_noise_like_a_photodiode():
+    (detector,) = edited_bench("csic").detectors
+    changes = {
+        "instruments.monitor": {"driver": "keithley6485"},
+        f"detectors.{detector}.monitor": "monitor",
+    }
+    light, _, noise = Lit(edited_bench("csic", changes), ideal=False).light.signal("monitor", 0.0)
+    assert 0 < noise < 1e-3 * light

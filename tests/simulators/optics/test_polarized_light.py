@@ -8,7 +8,7 @@ import pytest
 
 from gonio.simulators.optics import built_in
 from gonio.simulators.optics.samples import aluminium
-from gonio.simulators.optics.truth import mueller_matrices
+from gonio.simulators.quantities import mueller_matrices
 
 from helpers.lit import Lit
 from helpers.wired import edited_bench

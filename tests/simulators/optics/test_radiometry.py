@@ -62,7 +62,9 @@ def test_thickness_wedge_and_position_are_where_the_planner_expects_them():
 
 @pytest.mark.parametrize("angles", [(0, 0, 135, 0), (30, 0, 170, 90), (60, 0, 100, 180)])
 def test_a_diffusers_btdf_comes_back(angles):
-    lit = Lit("rosi", "diffuser", Sample(name="sheet", size_mm=(50,), thickness_mm=2), by_edge=True)
+    lit = Lit(
+        "rosi", "diffuser", Sample(name="sheet", size_mm=(50,), thickness_mm=2), quantity="btdf"
+    )
     assert lit.brdf(angles) == pytest.approx(0.4 / math.pi, rel=5e-5)
     assert lit.world.truth(angles, 550, quantity="btdf") == pytest.approx(0.4 / math.pi)
 

@@ -12,7 +12,7 @@ from gonio.simulators.optics import (
     from_spectrum,
     standard_from,
 )
-from gonio.simulators.optics.truth import mueller_matrices
+from gonio.simulators.quantities import mueller_matrices
 
 from helpers.lit import Lit
 

@@ -15,13 +15,13 @@ MOVERS = ("ring", "arm", "delta", "gamma", "roll", "lift")
 _DEG_PER_MRAD = math.degrees(1e-3)
 
 
-class Mounted(NamedTuple):
+class MountedSample(NamedTuple):
     sample: Sample
     surface: Surface
     tilted_as: str  # "sample" or "standard"
 
 
-class Stage:
+class TrueAlignment:
     def __init__(self, hardware: Hardware, errors: HiddenErrors) -> None:
         self._hardware, self._errors = hardware, errors
         self._tilts: dict[str, Floats] = {}
@@ -29,7 +29,7 @@ class Stage:
     def ring_rad(self, time_s: float) -> float:
         return math.radians(self._hardware.movers["ring"].at(time_s)[0] + self._error_deg("ring"))
 
-    def face(self, mounted: Mounted, time_s: float) -> Frame:
+    def face(self, mounted: MountedSample, time_s: float) -> Frame:
         rotation, origin_mm = face_frame(self._hardware, mounted.sample, time_s)
         delta_deg, gamma_deg = self._error_deg("delta"), self._error_deg("gamma")
         if delta_deg or gamma_deg:
