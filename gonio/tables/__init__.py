@@ -1,6 +1,12 @@
-"""The one reader of users' tables.
+"""Readers for the tables that users bring: certificates, geometry lists, BRDFs and readings.
 
-Every reader takes a file's bytes, which a run stores, and its name, for messages.
+A file passes through `text` (bytes to text), `rows` (text or workbook to cells), `layout` (which
+rows are the header and the data) and `headers` (names and units) to become a `Table`. The other
+modules each read one kind of content from a `Table`.
+
+Every reader takes a file's bytes, because a run stores them, and its name, for messages. What a
+reader had to assume it lists in the result's `notes`. What is ambiguous or wrong it refuses with a
+`RefusedError` that names the file, the line and the cause.
 """
 
 from gonio.tables.angular import (

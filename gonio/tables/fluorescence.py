@@ -1,4 +1,4 @@
-"""Bispectral luminescent radiance factors."""
+"""The reader for a fluorescent sample's bispectral luminescent radiance factor."""
 
 import re
 from dataclasses import dataclass
@@ -7,18 +7,26 @@ import numpy as np
 
 from gonio.errors import RefusedError
 from gonio.geometry.angles import Floats
-from gonio.tables.headers import BAND, plain
+from gonio.tables.headers import WAVELENGTH_HEADER, plain
 from gonio.tables.layout import read_table
-from gonio.tables.quantities import WAVELENGTHS_NM, unstated_nm, wavelengths_nm
+from gonio.tables.quantities import WAVELENGTH_LIMITS_NM, assume_wavelength_unit, wavelengths_nm
 from gonio.tables.rows import MAX_CELLS
 from gonio.tables.table import Table
 
+# Excitation wavelengths, emission wavelengths and values, one element for each pair.
 _Triples = tuple[Floats, Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Fluorescence:
-    """`per_nm[e, m]` is per nm of emission. Both wavelengths ascend."""
+    """A bispectral luminescent radiance factor, on a grid of wavelengths.
+
+    Attributes:
+        excitation_nm: The wavelengths of the incident light, ascending.
+        emission_nm: The wavelengths of the emitted light, ascending.
+        per_nm: The radiance factor per nm of emission, indexed [excitation, emission].
+        notes: What was assumed in reading the file.
+    """
 
     excitation_nm: Floats
     emission_nm: Floats
@@ -27,11 +35,13 @@ class Fluorescence:
 
 
 def read_fluorescence(data: bytes, name: str) -> Fluorescence:
-    """Read rows of excitation, emission and value, or a matrix."""
+    """Read rows of excitation, emission and value, or a matrix. Absent pairs count as zero."""
     table = read_table(data, name)
     notes = list(table.notes)
-    listed = table.has("excitation") and table.has("emission")
-    excitation, emission, values = (_listed if listed else _matrix)(table, notes)
+    if table.has("excitation") and table.has("emission"):
+        excitation, emission, values = _read_rows(table, notes)
+    else:
+        excitation, emission, values = _read_matrix(table, notes)
     excitation_nm, row = np.unique(excitation, return_inverse=True)
     emission_nm, column = np.unique(emission, return_inverse=True)
     if len(excitation_nm) * len(emission_nm) > MAX_CELLS:
@@ -53,7 +63,8 @@ def read_fluorescence(data: bytes, name: str) -> Fluorescence:
     return Fluorescence(excitation_nm, emission_nm, per_nm, tuple(notes))
 
 
-def _listed(table: Table, notes: list[str]) -> _Triples:
+def _read_rows(table: Table, notes: list[str]) -> _Triples:
+    """Read a table with one row for each pair of wavelengths."""
     others = set(range(len(table.headers))) - {table.index("excitation"), table.index("emission")}
     at = others.pop() if len(others) == 1 else table.index("value")
     values = table.numbers(at, required=True)
@@ -64,16 +75,19 @@ def _listed(table: Table, notes: list[str]) -> _Triples:
     return excitation, emission, values
 
 
-def _matrix(table: Table, notes: list[str]) -> _Triples:
-    heads = [BAND.fullmatch(plain(header.text).lower()) for header in table.headers[1:]]
-    across = np.array([float(head[1].replace(",", ".")) for head in heads if head])
-    if not heads or not all(head and head[2] in ("", "nm") for head in heads):
+def _read_matrix(table: Table, notes: list[str]) -> _Triples:
+    """Read a table with one kind of wavelength down its first column and the other as headers."""
+    matches = [
+        WAVELENGTH_HEADER.fullmatch(plain(header.text).lower()) for header in table.headers[1:]
+    ]
+    across = np.array([float(match[1].replace(",", ".")) for match in matches if match])
+    if not matches or not all(match and match[2] in ("", "nm") for match in matches):
         raise RefusedError(
             f"{table.name} needs the columns excitation_nm, emission_nm and value, or emission "
             f"wavelengths as the headers after excitation_nm; {table.describe()}"
         )
-    across = unstated_nm(across, notes)
-    if across.min() < WAVELENGTHS_NM[0]:
+    across = assume_wavelength_unit(across, notes)
+    if across.min() < WAVELENGTH_LIMITS_NM[0]:
         raise RefusedError(f"{table.name}: {across.min():g} nm in the header is too short")
     corner = re.findall(r"ex|em", table.headers[0].text.lower())
     if len(corner) != 1:

@@ -1,4 +1,4 @@
-"""A table's columns, found by name and read as text or as numbers."""
+"""The `Table` that every reader starts from: columns found by name, as text or as numbers."""
 
 import re
 from dataclasses import dataclass
@@ -13,12 +13,13 @@ from gonio.geometry.angles import Floats
 from gonio.tables.headers import UNITS, Header, parse_header, plain
 from gonio.tables.rows import NUMBER
 
-Texts: TypeAlias = np.ndarray[Any, Any]
-Column: TypeAlias = str | int
+Texts: TypeAlias = np.ndarray[Any, Any]  # an array of strings
+Column: TypeAlias = str | int  # a column's name, in any usual spelling, or its position
 
 _EMPTY = ("", "nan", "n/a", "#n/a", "na", "-", "–", "—")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_TYPED = re.compile(
+# A number such as 1,100 or 1.100, whose mark could be decimal or a thousands separator.
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER_WITH_UNIT = re.compile(
     r"'?([+-]?(?:(?:\d{1,3}(?: \d{3})+|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d+)?) ?([^\d\s]{0,12})"
 )
 _TRUE = ("true", "yes", "y", "1", "1.0", "x", "wahr", "ja", "vrai", "oui")
@@ -27,9 +28,17 @@ _FALSE = ("false", "no", "n", "0", "0.0", "falsch", "nein", "faux", "non")
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A column is given by its position, or by its name in any usual spelling.
+    """The cells of a user's table, as text, with methods that convert and check them.
 
-    `line` is each row's line in the file, and `remarks` are its titles and comments.
+    A method's `column` is a position, or a name in any spelling that gives the same `Header.key`.
+
+    Attributes:
+        name: The file's name, for messages.
+        headers: The header of each column.
+        columns: The cells of each column.
+        line: The line of each row in the file, counted from 1.
+        remarks: The file's own text around the table: titles, comments and footer.
+        notes: What was assumed or skipped in reading the file, to be shown to the user.
     """
 
     name: str
@@ -43,9 +52,11 @@ class Table:
         return len(self.line)
 
     def has(self, name: str) -> bool:
+        """Whether there is a column of this name."""
         return bool(self._matching(name))
 
     def index(self, column: Column) -> int:
+        """Return a column's position. Refuse a name that matches no column, or several."""
         if isinstance(column, int):
             return column
         found = self._matching(column)
@@ -57,26 +68,34 @@ class Table:
         raise RefusedError(f"{self.name} has no column {column!r}; {self.describe()}")
 
     def describe(self) -> str:
+        """Return a clause that lists the columns, for a message about a missing one."""
         names = [header.text for header in self.headers if header.text]
         if not names:
             return "it has no header line"
-        return f"its columns are {', '.join(names[:30])}{', …' if len(names) > 30 else ''}"
+        if len(names) > 30:
+            names = [*names[:30], "…"]
+        return f"its columns are {', '.join(names)}"
 
     def label(self, column: Column) -> str:
+        """Return what messages call a column: its header in quotes, or else its number."""
         index = self.index(column)
         return repr(self.headers[index].text) if self.headers[index].text else f"column {index + 1}"
 
     def unit(self, column: Column) -> str:
-        """In lower case, as the header states it, or else the first cell; empty if neither does."""
+        """Return the unit of the header or else of the first filled cell, in lower case, or ""."""
         index = self.index(column)
         first = next(filter(None, self.columns[index]), "")
         return self.headers[index].unit or _split_unit(first)[1]
 
     def is_percent(self, column: Column) -> bool:
+        """Whether a column's unit is percent."""
         return UNITS.get(self.unit(column)) == UNITS["%"]
 
     def texts(self, column: Column) -> Texts:
-        """Without the apostrophe that keeps a spreadsheet from taking text for a formula."""
+        """Return a column's cells as text.
+
+        An apostrophe that keeps a spreadsheet from taking text for a formula is removed.
+        """
         cells = self.columns[self.index(column)].copy()
         for row in np.flatnonzero(np.strings.startswith(cells, "'")):
             if cells[row].lstrip("'").startswith(tuple("=+-@")):
@@ -84,7 +103,11 @@ class Table:
         return cells
 
     def numbers(self, column: Column, *, required: bool = False) -> Floats:
-        """NaN for empty cells. A name that ends in a unit, as `time_s`, gives that unit."""
+        """Return a column as finite numbers. An empty cell is NaN, or is refused if `required`.
+
+        If `column` is a name that ends in a unit, such as `time_s`, the numbers are converted to
+        it.
+        """
         values = self._parse(column)
         if required:
             self.refuse(np.isnan(values), "has no value", column)
@@ -94,7 +117,7 @@ class Table:
         return values
 
     def converted(self, values: Floats, column: Column, wanted: str) -> Floats:
-        """From the column's stated unit, if it has one."""
+        """Convert values from their column's unit, if it states one, to the unit `wanted`."""
         kind, size = UNITS[wanted]
         stated = self.unit(column) or wanted
         if UNITS.get(stated, ("", 0))[0] != kind:
@@ -104,23 +127,30 @@ class Table:
         return scaled(values, UNITS[stated][1] / size)
 
     def booleans(self, column: Column, *, empty: bool) -> NDArray[np.bool_]:
+        """Return a column of yes and no, in any usual wording. An empty cell counts as `empty`."""
         words = np.strings.lower(self.texts(column))
-        yes, no = among(words, _TRUE), among(words, _FALSE)
+        yes, no = is_one_of(words, _TRUE), is_one_of(words, _FALSE)
         self.refuse(~yes & ~no & (words != ""), "is neither true nor false", column)
-        return yes | (~no & empty)
+        return ~no if empty else yes
 
     def where(self, keep: NDArray[np.bool_]) -> "Table":
+        """Return the table of the rows where `keep` is true."""
         columns = tuple(cells[keep] for cells in self.columns)
         return Table(self.name, self.headers, columns, self.line[keep], self.remarks, self.notes)
 
     def refuse(self, bad: NDArray[np.bool_], cause: str, column: Column | None = None) -> None:
-        """Raise for the first bad row, if there is one."""
+        """Raise a `RefusedError` for the first row where `bad` is true, if there is one.
+
+        The message names the file and the line. With a `column` it quotes the cell, and `cause`
+        continues that sentence, as in "is negative".
+        """
         if not bad.any():
             return
         row = int(np.argmax(bad))
         if column is not None:
             cell = self.columns[self.index(column)][row][:60]
-            cause = f"{f'{cell!r} in ' if cell else ''}{self.label(column)} {cause}"
+            subject = f"{cell!r} in {self.label(column)}" if cell else self.label(column)
+            cause = f"{subject} {cause}"
         raise RefusedError(f"{self.name}, line {self.line[row]}: {cause}")
 
     def _matching(self, name: str) -> list[int]:
@@ -128,10 +158,11 @@ class Table:
         return [i for i, header in enumerate(self.headers) if header.key == key]
 
     def _parse(self, column: Column) -> Floats:
+        """Parse a column as numbers, all at once if its cells are plain numbers."""
         cells = self.columns[self.index(column)]
-        if self._mixed_marks:
+        if self._has_both_decimal_marks:
             self.refuse(
-                np.array([_THOUSANDS.fullmatch(cell) is not None for cell in cells]),
+                np.array([_MAYBE_THOUSANDS.fullmatch(cell) is not None for cell in cells]),
                 "may hold a thousands separator, since the file has numbers with both . and ,; "
                 "write all with one decimal mark and no separator",
                 column,
@@ -145,27 +176,32 @@ class Table:
                 return values
             except ValueError:
                 pass
-        return self._parse_typed(column)
+        return self._parse_cell_by_cell(column)
 
-    def _parse_typed(self, column: Column) -> Floats:
-        """The slow way, for decimal commas, units in the cells, and cells that are no numbers."""
+    def _parse_cell_by_cell(self, column: Column) -> Floats:
+        """Parse a column with decimal commas, units in its cells, or cells that are not numbers."""
         cells, unit = self.columns[self.index(column)], self.unit(column)
-        stated = bool(self.headers[self.index(column)].unit)
+        unit_in_header = bool(self.headers[self.index(column)].unit)
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells.tolist()):
-            number, own = _split_unit(cell)
-            if number and (UNITS.get(own, own) == UNITS.get(unit, unit) or (stated and not own)):
+            number, cell_unit = _split_unit(cell)
+            same_unit = UNITS.get(cell_unit, cell_unit) == UNITS.get(unit, unit)
+            if number and (same_unit or (unit_in_header and not cell_unit)):
                 values[row] = float(number.replace(",", "."))
             elif cell.lower() not in _EMPTY:
                 cause = "is not in the unit of its column" if number else "is not a number"
                 self.refuse(np.arange(len(cells)) == row, cause, column)
+        # Beside 900, the cell 1,100 is more likely 1100 than 1.1.
         commas = np.strings.find(cells, ",") >= 0
-        if (np.abs(values[~commas]) >= 100).any() and all(map(_THOUSANDS.fullmatch, cells[commas])):
+        if (np.abs(values[~commas]) >= 100).any() and all(
+            map(_MAYBE_THOUSANDS.fullmatch, cells[commas])
+        ):
             self.refuse(commas, "may hold a thousands separator; write it without", column)
         return values
 
     @cached_property
-    def _mixed_marks(self) -> bool:
+    def _has_both_decimal_marks(self) -> bool:
+        """Whether the table has numbers with a comma as well as numbers with a point."""
         return all(
             any(
                 NUMBER.fullmatch(cell)
@@ -177,19 +213,23 @@ class Table:
 
 
 def _split_unit(cell: str) -> tuple[str, str]:
-    """A typed number and its unit, such as 1 100 nm; both empty for anything else."""
-    typed = _TYPED.fullmatch(cell if cell.isascii() else plain(cell))
-    if typed is None or (typed[2] and typed[2].lower() not in UNITS):
+    """Split a cell such as `1 100 nm` into number and unit. Both are "" if it is not a number."""
+    match = _NUMBER_WITH_UNIT.fullmatch(cell if cell.isascii() else plain(cell))
+    if match is None or (match[2] and match[2].lower() not in UNITS):
         return "", ""
-    return typed[1].replace(" ", ""), typed[2].lower()
+    return match[1].replace(" ", ""), match[2].lower()
 
 
-def among(texts: Texts, words: tuple[str, ...]) -> NDArray[np.bool_]:
+def is_one_of(texts: Texts, words: tuple[str, ...]) -> NDArray[np.bool_]:
+    """Return for each text whether it equals one of the words."""
     return np.asarray(np.logical_or.reduce([texts == word for word in words]))
 
 
 def scaled(values: Floats, factor: float) -> Floats:
-    """Change the unit so that 0.55 µm is 550 nm exactly, and matches a scan's 550."""
+    """Multiply by a unit's factor and round to 14 digits, so that 0.55 µm is exactly 550 nm.
+
+    Without the rounding, a table's wavelength would not match the same one in a scan.
+    """
     if factor == 1:
         return values
     return np.array([float(f"{value * factor:.14g}") for value in values.tolist()])
