@@ -1,17 +1,25 @@
-"""Time is injected: drivers and plans never ask the wall."""
+"""The clocks that drivers and plans use to tell the time and to wait.
+
+They are given a `Clock` and never call the `time` module, so the same code runs in real time on a
+bench and in simulated time, without waiting, on the simulator.
+"""
 
 import time
 from typing import Protocol
 
 
 class Clock(Protocol):
-    def now_s(self) -> float: ...
+    """A source of time."""
 
-    def sleep(self, duration_s: float) -> None: ...
+    def now_s(self) -> float:
+        """Return the current time, which never decreases."""
+
+    def sleep(self, duration_s: float) -> None:
+        """Wait until this much time has passed on this clock. A negative duration is no wait."""
 
 
 class WallClock:
-    """Unix time that does not jump when the computer's clock is set."""
+    """Real time, as Unix time that does not jump when the computer's clock is set."""
 
     def __init__(self) -> None:
         self._offset_s = time.time() - time.monotonic()
@@ -24,7 +32,13 @@ class WallClock:
 
 
 class VirtualClock:
-    """Simulated time. With a speed-up it plays that many times faster than the wall."""
+    """Simulated time, which advances only in `sleep`.
+
+    Args:
+        start_s: The time at the start.
+        speedup: How many times faster than real time the clock runs. With None, `sleep` returns at
+            once.
+    """
 
     def __init__(self, start_s: float = 0.0, speedup: float | None = None) -> None:
         self._now_s = start_s

@@ -1,29 +1,49 @@
-"""The errors that users see, each as one message and an exit status."""
+"""The errors that gonio raises on purpose.
+
+The command line shows each as one message without a traceback, and exits with its status.
+"""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class GonioError(Exception):
-    """Base of every error that gonio raises on purpose."""
+    """The base class of every error that gonio raises on purpose.
+
+    Attributes:
+        exit_status: The status with which the `gonio` command exits: 1, unless a subclass says
+            otherwise.
+    """
 
     exit_status = 1
 
 
 class RefusedError(GonioError):
-    """Bad input. Nothing has moved and nothing is lost."""
+    """The input is invalid, or asks for something that the bench cannot do.
+
+    Nothing has moved and no data is lost. The message says what to correct.
+
+    Attributes:
+        exit_status: The status with which the `gonio` command exits, 2.
+    """
 
     exit_status = 2
 
 
 class StoppedError(GonioError):
-    """A run ended early and can be resumed."""
+    """A run ended before all of its points were measured.
+
+    The run file keeps what was measured, and `gonio.resume` continues from there.
+
+    Attributes:
+        exit_status: The status with which the `gonio` command exits, 3.
+    """
 
     exit_status = 3
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """End a message about an unknown name: the nearest known one, or else all of them."""
+    """Return the end of a message about an unknown name: the closest known name, or all."""
     names = sorted(known)
     if nearest := get_close_matches(word, names, n=1, cutoff=0.5):
         return f"did you mean {nearest[0]!r}?"

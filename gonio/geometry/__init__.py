@@ -1,1 +1,1 @@
-"""Angles, frames, kinematics and distances, in pure numpy."""
+"""Measurement geometries, coordinate frames, arm kinematics and distances between solids."""

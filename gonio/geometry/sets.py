@@ -1,4 +1,9 @@
-"""Named sets of geometries, such as `hemisphere(theta_i=45, n=1000)`, and rasters of positions."""
+"""Named sets of geometries, such as `hemisphere(theta_i=45, n=1000)`, and rasters of positions.
+
+A set is either a fixed list from the literature or a family with parameters. Every family takes
+`theta_i` (one angle or a list), `phi_i`, and `gap`: viewing directions closer than that to the
+source are left out, because the detector would block the beam. All angles are in degrees.
+"""
 
 import math
 import re
@@ -14,10 +19,11 @@ from gonio.geometry.zemax_grid import from_zemax
 
 MAX_GEOMETRIES = 100_000
 
+# A name, then optionally the arguments and the closing bracket, each as a group.
 _CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*?)(\))?)?\s*", re.DOTALL)
-_GOLDEN_DEG = 180 * (3 - math.sqrt(5))
-_ROUNDING = 1e-9
-_RANGES = {
+_GOLDEN_ANGLE_DEG = 180 * (3 - math.sqrt(5))
+_TOLERANCE = 1e-9
+_PARAMETER_RANGES = {
     "theta_i": (0, 89.9),
     "phi_i": (-360, 360),
     "max": (0, 89.9),
@@ -35,25 +41,35 @@ _RANGES = {
 _BASIC = [(45, 0, 0, 0), (0, 0, 45, 180), (45, 0, 60, 180), (45, 0, 45, 90), (45, 0, 50.1, 146.6)]
 # θi, and the aspecular angle, which counts from the specular ray towards the normal.
 _E2539 = [(45, -15), (45, 15), (45, 25), (45, 45), (45, 75), (45, 110), (15, -15), (15, 15)]
-_FIXED: dict[str, Any] = {
+_FIXED_SETS: dict[str, Any] = {
     "basic-2023": _BASIC,
-    "astm-e2539": [(i, 0, off - i, 0) for i, off in _E2539],
+    "astm-e2539": [(theta_i, 0, aspecular - theta_i, 0) for theta_i, aspecular in _E2539],
 }
 
 
 class _Family(NamedTuple):
-    """`views` gives the geometries for one θi, at φi = 0."""
+    """A set of geometries with parameters.
 
-    views: Callable[[float, dict[str, float]], Floats]
+    Attributes:
+        geometries: Returns the geometries for one θi and the parameters, at φi = 0.
+        defaults: The family's own parameters, with their default values.
+    """
+
+    geometries: Callable[[float, dict[str, float]], Floats]
     defaults: dict[str, float]
 
 
 def set_names() -> list[str]:
-    return [*_FIXED, *_FAMILIES]
+    """Return the names that `named_set` knows."""
+    return [*_FIXED_SETS, *_FAMILIES]
 
 
 def named_set(text: str) -> Floats | None:
-    """The set's angles, or None where the text names none. Raises ValueError on bad arguments."""
+    """Return the geometries (N, 4) of the set that the text names, or None if it names no set.
+
+    Raises:
+        ValueError: The text names a set, but its parameters are invalid.
+    """
     call = _CALL.fullmatch(text)
     if call is None or call[1] not in set_names():
         return None
@@ -63,39 +79,42 @@ def named_set(text: str) -> Floats | None:
     try:
         if arguments is not None and not closed:
             raise ValueError("must end with a closing bracket")
-        given = _parsed(arguments or "")
+        given = _parse_arguments(arguments or "")
         if name in _FAMILIES:
-            return _expanded(_FAMILIES[name], given)
+            return _family_angles(_FAMILIES[name], given)
         if given:
             raise ValueError("takes no parameters")
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    return normalize(_FIXED[name])
+    return normalize(_FIXED_SETS[name])
 
 
 def raster(step_mm: float, radius_mm: float) -> Floats:
-    """A square grid about the centre, row by row, shape (N, 2)."""
-    reach = int(radius_mm / step_mm + _ROUNDING)
-    y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1) * float(step_mm)
-    return np.asarray(np.stack([x, y], axis=-1)[np.hypot(x, y) <= radius_mm + _ROUNDING].round(9))
+    """Return x and y of a square grid's points within a circle, row by row: shape (N, 2)."""
+    steps = int(radius_mm / step_mm + _TOLERANCE)
+    y, x = np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1) * float(step_mm)
+    return np.asarray(np.stack([x, y], axis=-1)[np.hypot(x, y) <= radius_mm + _TOLERANCE].round(9))
 
 
-def _parsed(arguments: str) -> dict[str, Any]:
+def _parse_arguments(arguments: str) -> dict[str, Any]:
+    """Parse `key=value, ...` as the content of an inline TOML table."""
     try:
         return dict(tomllib.loads(f"set = {{{' '.join(arguments.split())}}}")["set"])
     except (ValueError, RecursionError):
         raise ValueError("write parameters once each, as in (theta_i=[0, 45], step=2.5)") from None
 
 
-def _number(key: str, value: Any) -> float:
-    low, high = _RANGES[key]
-    if type(value) not in ((int,) if key == "n" else (int, float)) or not low <= value <= high:
-        kind = "a whole number" if key == "n" else "a number"
+def _checked_number(key: str, value: Any) -> float:
+    low, high = _PARAMETER_RANGES[key]
+    types, kind = ((int,), "a whole number") if key == "n" else ((int, float), "a number")
+    # Not isinstance, for which true and false are integers.
+    if type(value) not in types or not low <= value <= high:
         raise ValueError(f"{key} must be {kind} from {low:g} to {high:g}, not {value!r}")
     return float(value)
 
 
-def _expanded(family: _Family, given: dict[str, Any]) -> Floats:
+def _family_angles(family: _Family, given: dict[str, Any]) -> Floats:
+    """Check the given parameters, and return the family's geometries for every θi."""
     defaults = {"theta_i": 0.0, "phi_i": 0.0, "gap": 5.0, **family.defaults}
     for key in given:
         if key not in defaults:
@@ -103,75 +122,87 @@ def _expanded(family: _Family, given: dict[str, Any]) -> Floats:
     if "n" in given and given.keys() & {"step", "phi_step"}:
         raise ValueError("give n or steps, not both")
     listed = given.pop("theta_i", 0.0)
-    thetas = [
-        _number("theta_i", t) for t in (listed if type(listed) is list and listed else [listed])
-    ]
-    values = defaults | {key: _number(key, value) for key, value in given.items()}
+    if not isinstance(listed, list) or not listed:
+        listed = [listed]  # an empty list is then refused as not a number
+    thetas = [_checked_number("theta_i", theta) for theta in listed]
+    parameters = defaults | {key: _checked_number(key, value) for key, value in given.items()}
     parts, count = [], 0
     for theta_i in thetas:
-        views = family.views(theta_i, values)
-        _limit(count := count + len(views))
-        parts.append(_outside_gap(views, values["gap"]))
+        geometries = family.geometries(theta_i, parameters)
+        count += len(geometries)
+        _check_count(count)
+        parts.append(_outside_gap(geometries, parameters["gap"]))
     angles = np.concatenate(parts)
     if not len(angles):
         raise ValueError("these parameters leave no geometry")
-    angles[:, 1::2] += values["phi_i"]
+    angles[:, 1::2] += parameters["phi_i"]
+    # Rounding can turn an azimuth just below 360° into 360°, so wrap it again.
     return normalize(normalize(angles).round(9))
 
 
-def _limit(count: float) -> None:
+def _check_count(count: float) -> None:
     if count > MAX_GEOMETRIES:
         raise ValueError(f"these parameters give more than {MAX_GEOMETRIES:,} geometries")
 
 
 def _outside_gap(angles: Floats, gap_deg: float) -> Floats:
-    return np.asarray(angles[separation_deg(*directions(angles)) >= gap_deg - _ROUNDING])
+    """Return the geometries whose source and detector are at least `gap_deg` apart."""
+    return np.asarray(angles[separation_deg(*directions(angles)) >= gap_deg - _TOLERANCE])
 
 
 def _steps(span: float, step: float) -> Floats:
-    """From 0 up to and including `span`."""
-    return np.arange(int(span / step + _ROUNDING) + 1, dtype=np.float64) * step
+    """Return the multiples of `step` from 0 up to and including `span`."""
+    return np.arange(int(span / step + _TOLERANCE) + 1, dtype=np.float64) * step
 
 
-def _turn(step: float) -> Floats:
-    return np.arange(math.ceil(360 / step - _ROUNDING), dtype=np.float64) * step
+def _azimuths(step: float) -> Floats:
+    """Return the multiples of `step` from 0 up to, but without, 360°."""
+    return np.arange(math.ceil(360 / step - _TOLERANCE), dtype=np.float64) * step
 
 
-def _grid(outer: Floats, inner: Floats) -> tuple[Floats, Floats]:
-    """Every pair, but only one where the outer, polar angle is 0."""
-    _limit((len(outer) - 1) * len(inner) + 1)
-    polar, azimuth = np.repeat(outer[1:], len(inner)), np.tile(inner, len(outer) - 1)
+def _polar_grid(polar_angles: Floats, azimuths: Floats) -> tuple[Floats, Floats]:
+    """Return every pair of polar angle and azimuth. The first polar angle, 0, occurs only once."""
+    _check_count((len(polar_angles) - 1) * len(azimuths) + 1)
+    polar = np.repeat(polar_angles[1:], len(azimuths))
+    azimuth = np.tile(azimuths, len(polar_angles) - 1)
     return np.append(0.0, polar), np.append(0.0, azimuth)
 
 
-def _rows(*columns: Any) -> Floats:
+def _stack(*columns: Any) -> Floats:
+    """Return arrays and scalars as the columns of one array."""
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def _in_plane(theta_i: float, values: dict[str, float]) -> Floats:
-    span = values["stop"] - values["start"]
-    signed = values["start"] + np.copysign(_steps(abs(span), values["step"]), span)
-    if abs(signed[-1] - values["stop"]) > 1e-6:
-        raise ValueError("steps of {step:g} from {start:g} miss {stop:g}".format(**values))
-    return _rows(theta_i, 0.0, signed.round(9), 0.0)
+def _in_plane(theta_i: float, parameters: dict[str, float]) -> Floats:
+    """Return geometries in the plane of incidence, with a signed θr from `start` to `stop`."""
+    span = parameters["stop"] - parameters["start"]
+    signed = parameters["start"] + np.copysign(_steps(abs(span), parameters["step"]), span)
+    if abs(signed[-1] - parameters["stop"]) > 1e-6:
+        raise ValueError("steps of {step:g} from {start:g} miss {stop:g}".format(**parameters))
+    return _stack(theta_i, 0.0, signed.round(9), 0.0)
 
 
-def _hemisphere(theta_i: float, values: dict[str, float]) -> Floats:
-    if values["n"]:
-        return _spiral(theta_i, int(values["n"]), values["max"], values["gap"])
-    return _rows(
-        theta_i, 0.0, *_grid(_steps(values["max"], values["step"]), _turn(values["phi_step"]))
+def _hemisphere(theta_i: float, parameters: dict[str, float]) -> Floats:
+    """Return `n` viewing directions on a spiral or, without `n`, a grid in θr and φr."""
+    if parameters["n"]:
+        return _spiral(theta_i, int(parameters["n"]), parameters["max"], parameters["gap"])
+    theta_r, phi_r = _polar_grid(
+        _steps(parameters["max"], parameters["step"]), _azimuths(parameters["phi_step"])
     )
+    return _stack(theta_i, 0.0, theta_r, phi_r)
 
 
 def _spiral(theta_i: float, count: int, max_deg: float, gap_deg: float) -> Floats:
-    """Equal solid angle for each point: a Fibonacci spiral, made denser for what the gap takes."""
-    total, depth = count, 1 - math.cos(math.radians(max_deg))
-    while depth and total <= 10 * count + 10:
+    """Return `count` viewing directions up to θr = `max_deg`, each with an equal solid angle.
+
+    They lie on a Fibonacci spiral, which is made denser until enough of it lies outside the gap.
+    """
+    total, cap_height = count, 1 - math.cos(math.radians(max_deg))
+    while cap_height > 0 and total <= 10 * count + 10:
         index = np.arange(total)
-        theta_r = np.degrees(np.arccos(1 - depth * (index + 0.5) / total))
+        theta_r = np.degrees(np.arccos(1 - cap_height * (index + 0.5) / total))
         # Rounded, so that a geometry can be copied from a message or a table.
-        rows = _rows(theta_i, 0.0, theta_r, index * _GOLDEN_DEG % 360)
+        rows = _stack(theta_i, 0.0, theta_r, index * _GOLDEN_ANGLE_DEG % 360)
         rows[:, 2:] = rows[:, 2:].round(3)
         kept = _outside_gap(rows, gap_deg)
         if len(kept) >= count:
@@ -180,12 +211,13 @@ def _spiral(theta_i: float, count: int, max_deg: float, gap_deg: float) -> Float
     raise ValueError(f"max = {max_deg:g} and gap = {gap_deg:g} leave too little room for n points")
 
 
-def _zemax(theta_i: float, values: dict[str, float]) -> Floats:
-    radial, azimuth = _grid(
-        _steps(values["radial_max"], values["step"]), _turn(values["azimuth_step"])
+def _zemax(theta_i: float, parameters: dict[str, float]) -> Floats:
+    """Return the grid of a Zemax BSDF file, centred on the specular ray, up to θr = `max`."""
+    radial, azimuth = _polar_grid(
+        _steps(parameters["radial_max"], parameters["step"]), _azimuths(parameters["azimuth_step"])
     )
-    angles = from_zemax(_rows(0.0, theta_i, azimuth, radial))
-    return np.asarray(angles[angles[:, 2] <= values["max"] + _ROUNDING])
+    angles = from_zemax(_stack(0.0, theta_i, azimuth, radial))
+    return np.asarray(angles[angles[:, 2] <= parameters["max"] + _TOLERANCE])
 
 
 _FAMILIES = {

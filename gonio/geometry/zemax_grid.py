@@ -1,7 +1,8 @@
-"""Zemax's scatter angles, which are centred on the specular ray.
+"""Conversion between gonio's angles and Zemax's scatter angles, centred on the specular ray.
 
-The radial angle counts from that ray. Azimuth 0 points from it towards the normal, and azimuths
-run anticlockwise as seen from above. A sample rotation is our φi.
+Zemax gives a sample rotation, which is φi; an angle of incidence, which is θi; an azimuth; and a
+radial angle. The radial angle counts from the specular ray. Azimuth 0 points from that ray towards
+the normal, and azimuths run anticlockwise as seen from above.
 """
 
 import numpy as np
@@ -21,29 +22,29 @@ _DECIMALS = 9
 
 
 def from_zemax(zemax_deg: ArrayLike) -> Floats:
-    """Rotation, incidence, azimuth and radial angle to θi, φi, θr, φr. Shape (..., 4).
+    """Convert rotation, incidence, azimuth and radial angle to θi, φi, θr, φr: shape (..., 4).
 
-    The grid reaches below the surface, where θr is above 90°.
+    Zemax's grid reaches below the surface, where θr is above 90°.
     """
     phi_i, theta_i, azimuth, radial = np.moveaxis(np.asarray(zemax_deg, dtype=float), -1, 0)
     local = direction(radial, azimuth)
-    viewed = np.einsum("...i,...ij->...j", local, _axes(theta_i, phi_i))
-    theta_r, phi_r = np.round(polar_deg(viewed), _DECIMALS)
+    viewing = np.einsum("...i,...ij->...j", local, _specular_frame(theta_i, phi_i))
+    theta_r, phi_r = np.round(polar_deg(viewing), _DECIMALS)
     phi_r = np.where(theta_r == 0, 0.0, phi_r)
     return normalize(np.stack([theta_i, phi_i, theta_r, phi_r], -1))
 
 
 def to_zemax(angles_deg: ArrayLike) -> Floats:
-    """The inverse of `from_zemax`. The specular ray itself gets azimuth 0."""
+    """Convert geometries to Zemax's four angles. The specular ray itself gets azimuth 0."""
     theta_i, phi_i, theta_r, phi_r = np.moveaxis(normalize(angles_deg), -1, 0)
-    axes, viewed = _axes(theta_i, phi_i), direction(theta_r, phi_r)
-    _, azimuth = polar_deg(np.einsum("...ij,...j->...i", axes, viewed))
-    radial = np.round(separation_deg(axes[..., 2, :], viewed), _DECIMALS)
+    axes, viewing = _specular_frame(theta_i, phi_i), direction(theta_r, phi_r)
+    _, azimuth = polar_deg(np.einsum("...ij,...j->...i", axes, viewing))
+    radial = np.round(separation_deg(axes[..., 2, :], viewing), _DECIMALS)
     azimuth = np.where(radial == 0, 0.0, np.round(azimuth, _DECIMALS) % 360)
     return np.stack([phi_i, theta_i, azimuth, radial], -1)
 
 
-def _axes(theta_i: Floats, phi_i: Floats) -> Floats:
-    """Rows: towards azimuth 0, towards azimuth 90°, and the specular ray."""
+def _specular_frame(theta_i: Floats, phi_i: Floats) -> Floats:
+    """Return as rows the unit vectors towards azimuth 0, azimuth 90° and the specular ray."""
     specular = direction(theta_i, phi_i + 180)
     return np.stack([direction(90 - theta_i, phi_i), s_direction(phi_i), specular], -2)

@@ -1,4 +1,9 @@
-"""Sparse forward-mode dual arrays: a value, and its derivative by each input it depends on."""
+"""Automatic differentiation of a measurement equation, which gives its sensitivity coefficients.
+
+A `Dual` carries an array of values and their derivatives by the inputs that they depend on. numpy's
+arithmetic on it applies the chain rule (forward mode). An equation gets its inputs from a
+`Variables` function, so the same code computes plain values, derivatives or Monte Carlo draws.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,25 +19,37 @@ Number: TypeAlias = Any
 
 
 class Variables(Protocol):
-    """Gives an equation its inputs: one entry per point, or without an index the first."""
+    """A function that gives an equation the numbers with which to compute for an input."""
 
-    def __call__(self, quantity: Input, index: Index | None = None) -> Number: ...
+    def __call__(self, quantity: Input, index: Index | None = None) -> Number:
+        """Return the entry `index[i]` for each point i, or without an index the first entry."""
 
 
-# An equation subscripts its arrays over the points with this, which picks some points and, for
-# Monte Carlo, adds the axis of the draws.
+# The index that an equation applies to each of its per-point arrays. It selects the points to
+# evaluate and, for Monte Carlo, adds an axis for the draws.
 Rows: TypeAlias = Any
+# A measurement equation: returns the result at the selected points.
 Equation: TypeAlias = Callable[[Variables, Rows], Number]
-ALL = slice(None)
+ALL = slice(None)  # the `Rows` of all points
+
+# An input's derivative by itself. It is recognized by identity, to save multiplying by it.
+_ONE = np.float64(1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Use:
+    """One occurrence of an input in an equation, which is what a derivative is taken by.
+
+    Attributes:
+        quantity: The input.
+        index: The entry used at each point, or None where all points use the first.
+    """
+
     quantity: Input
     index: Index | None
 
 
-# The partial derivatives of each ufunc, from its result and its arguments.
+# The partial derivatives of each ufunc, one for each argument, from its result y and arguments.
 _PARTIALS: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
     np.add: (lambda y, a, b: 1, lambda y, a, b: 1),
     np.subtract: (lambda y, a, b: 1, lambda y, a, b: -1),
@@ -52,10 +69,13 @@ _PARTIALS: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
 
 
 def partials(ufunc: np.ufunc) -> tuple[Callable[..., Any], ...] | None:
+    """Return a ufunc's partial derivatives, or None if it is not supported."""
     return _PARTIALS.get(ufunc)
 
 
 class Dual(NDArrayOperatorsMixin):
+    """An array of values, with their derivatives by each use of an input."""
+
     __slots__ = ("derivatives", "value")
 
     def __init__(self, value: Any, derivatives: dict[Use, Any]) -> None:
@@ -72,27 +92,33 @@ class Dual(NDArrayOperatorsMixin):
         for operand, rule in zip(operands, rules, strict=True):
             if isinstance(operand, Dual):
                 factor = rule(result, *values)
-                unchanged = isinstance(factor, int) and factor == 1
                 for use, inner in operand.derivatives.items():
-                    term = inner if unchanged else factor if inner is _ONE else inner * factor
+                    term = _chain_rule(factor, inner)
                     derivatives[use] = derivatives[use] + term if use in derivatives else term
         return Dual(result, derivatives)
 
 
-_ONE = np.float64(1.0)
+def _chain_rule(outer: Any, inner: Any) -> Any:
+    """Return the product of two derivatives, without making a new array where one is 1."""
+    if isinstance(outer, int) and outer == 1:
+        return inner
+    if inner is _ONE:
+        return outer
+    return inner * outer
 
 
 def best_estimates(quantity: Input, index: Index | None = None) -> Number:
-    """The `Variables` that evaluate an equation without its uncertainty."""
+    """Return an input's plain values: the `Variables` for a result without uncertainty."""
     return quantity.value[0] if index is None else quantity.value[index]
 
 
 def dual_variables(quantity: Input, index: Index | None = None) -> Number:
+    """Return an input's values as a `Dual`: the `Variables` for a first-order budget."""
     return Dual(best_estimates(quantity, index), {Use(quantity, index): _ONE})
 
 
 def product(factors: list[Number]) -> Number:
-    """Pairwise, so that each derivative is rescaled log n times and not n times."""
+    """Multiply n factors in pairs, so that each derivative is rescaled log n times, not n times."""
     if len(factors) < 2:
         return factors[0] if factors else 1.0
     middle = len(factors) // 2
