@@ -1,4 +1,8 @@
-"""A byte stream to an instrument that never hands out half a reply or a stale one."""
+"""The connection between a driver and its instrument.
+
+A `Transport` moves bytes over TCP, a serial port, VISA or to a simulator. A `Link` cuts these bytes
+into replies, and makes sure that a driver never gets half a reply or a stale one.
+"""
 
 import threading
 from typing import NamedTuple, NoReturn, Protocol
@@ -11,6 +15,18 @@ _MAX_REPLY_BYTES = 1_000_000
 
 
 class SerialSettings(NamedTuple):
+    """The settings of an instrument's serial port, which a driver gives as its `SERIAL`.
+
+    They apply where the instrument's address is a serial port or a VISA `ASRL` resource.
+
+    Attributes:
+        baud: The speed, in bits per second.
+        data_bits: The number of data bits in a character.
+        parity: "N" for none, "E" for even or "O" for odd.
+        stop_bits: The number of stop bits, 1 or 2.
+        rtscts: Whether to use hardware flow control on the RTS and CTS lines.
+    """
+
     baud: int = 9600
     data_bits: int = 8
     parity: str = "N"
@@ -19,21 +35,42 @@ class SerialSettings(NamedTuple):
 
 
 class Transport(Protocol):
-    """Raises OSError when the connection fails."""
+    """A way to exchange bytes with an instrument. Methods raise OSError if the connection fails."""
 
-    def open(self) -> None: ...
+    def open(self) -> None:
+        """Connect to the instrument."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Disconnect, if connected."""
 
-    def send(self, data: bytes) -> None: ...
+    def send(self, data: bytes) -> None:
+        """Send all of the bytes."""
 
     def receive(self, timeout_s: float, last_byte: bytes | None) -> bytes:
-        """Some bytes, or none at the timeout. `last_byte` ends the reply that is expected."""
+        """Return the bytes that have arrived, waiting for the first; none at the timeout.
+
+        `last_byte` is the byte that ends the expected reply, if known. VISA needs it to end a read.
+        """
 
 
 class Link:
-    """After a timeout every later answer would be one query behind, so the link refuses all
-    reads until it is reopened. Hold `lock` from a query to its reply."""
+    """A driver's connection to its instrument, which the driver has as `self.link`.
+
+    After a timeout, a late reply would be taken for the answer to the next query. So any failure
+    puts the link into a failed state, in which it refuses to read and write until it is opened
+    again. Only `write_urgently` still sends.
+
+    Args:
+        name: The name of the connection, with which error messages begin.
+        transport: What carries the bytes.
+        clock: The clock on which timeouts are measured.
+
+    Attributes:
+        name: The name of the connection.
+        lock: Hold this from sending a query until its reply is read, so that no other thread's
+            query comes between them.
+        failure: Why the link cannot be used, or None while it works.
+    """
 
     def __init__(self, name: str, transport: Transport, clock: Clock) -> None:
         self.name = name
@@ -42,10 +79,14 @@ class Link:
         self._transport = transport
         self._clock = clock
         self._buffer = b""
-        self._sending = threading.Lock()
+        self._send_lock = threading.Lock()
 
     def open(self) -> None:
-        """Connect, or reconnect."""
+        """Connect, or reconnect. This clears a failure and discards unread bytes.
+
+        Raises:
+            LinkError: The instrument cannot be reached.
+        """
         with self.lock:
             self.close()
             try:
@@ -55,50 +96,110 @@ class Link:
             self.failure = None
 
     def close(self) -> None:
+        """Disconnect, and discard unread bytes."""
         self.failure, self._buffer = NOT_CONNECTED, b""
         self._transport.close()
 
     def fail(self, cause: str) -> NoReturn:
+        """Put the link into the failed state, and raise.
+
+        A driver calls this when a reply makes no sense. During a run, gonio then reconnects and
+        repeats the block of readings.
+
+        Args:
+            cause: What went wrong, worded to follow the link's name, as in "took no new reading".
+
+        Raises:
+            LinkError: Always.
+        """
         self.failure = cause
         raise LinkError(f"{self.name}: {cause}. Check its cable and power; `gonio doctor` helps")
 
     def write(self, data: bytes) -> None:
+        """Send bytes to the instrument.
+
+        Args:
+            data: The bytes, including any terminator.
+
+        Raises:
+            LinkError: The link has failed or is closed, or the connection is lost.
+        """
         if self.failure:
             self.fail(self.failure)
         self.write_urgently(data)
 
     def write_urgently(self, data: bytes) -> None:
-        """For a stop: goes out from any thread, during a pending read and on a failed link."""
+        """Send a command that cannot wait, such as a stop.
+
+        This works from any thread, while a read is pending, and on a link that has failed.
+
+        Args:
+            data: The bytes, including any terminator.
+
+        Raises:
+            LinkError: The connection is closed or lost.
+        """
         try:
-            with self._sending:
+            with self._send_lock:
                 self._transport.send(data)
         except OSError as error:
             self.fail(f"the connection was lost ({error})")
 
     def read_until(self, terminator: bytes, timeout_s: float) -> bytes:
-        """The next reply, without its terminator."""
+        """Read the next reply that ends in a terminator.
+
+        Args:
+            terminator: The bytes that end a reply.
+            timeout_s: How long to wait for the whole reply, in seconds.
+
+        Returns:
+            The reply, without its terminator.
+
+        Raises:
+            LinkError: The reply is late or passes 1 MB without ending, or the link has failed.
+        """
         deadline_s = self._clock.now_s() + timeout_s
         while (end := self._buffer.find(terminator)) < 0:
-            self._need_more(deadline_s, timeout_s, terminator[-1:])
+            self._receive_more(deadline_s, timeout_s, terminator[-1:])
         reply, self._buffer = self._buffer[:end], self._buffer[end + len(terminator) :]
         return reply
 
     def read_exactly(self, size: int, timeout_s: float) -> bytes:
+        """Read a reply of known length.
+
+        Args:
+            size: The number of bytes.
+            timeout_s: How long to wait for all of them, in seconds.
+
+        Returns:
+            Exactly `size` bytes.
+
+        Raises:
+            LinkError: The reply is late or passes 1 MB, or the link has failed.
+        """
         deadline_s = self._clock.now_s() + timeout_s
         while len(self._buffer) < size:
-            self._need_more(deadline_s, timeout_s, None)
+            self._receive_more(deadline_s, timeout_s, None)
         reply, self._buffer = self._buffer[:size], self._buffer[size:]
         return reply
 
     def read_available(self) -> bytes:
-        """Whatever has arrived, without waiting."""
+        """Read whatever has arrived, without waiting.
+
+        Returns:
+            The unread bytes, which may be none or part of a reply.
+
+        Raises:
+            LinkError: The link has failed, or the connection is lost.
+        """
         self._buffer += self._receive(0.0, None)
         waiting, self._buffer = self._buffer, b""
         return waiting
 
-    def _need_more(self, deadline_s: float, timeout_s: float, last_byte: bytes | None) -> None:
-        left_s = deadline_s - self._clock.now_s()
-        data = self._receive(left_s, last_byte) if left_s > 0 else b""
+    def _receive_more(self, deadline_s: float, timeout_s: float, last_byte: bytes | None) -> None:
+        """Add at least one byte to the buffer before the deadline, or fail the link."""
+        remaining_s = deadline_s - self._clock.now_s()
+        data = self._receive(remaining_s, last_byte) if remaining_s > 0 else b""
         if not data:
             partial = f" (only {self._buffer[:40]!r} arrived)" if self._buffer else ""
             self.fail(f"no complete reply within {timeout_s:.3g} s{partial}")

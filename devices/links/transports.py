@@ -1,4 +1,7 @@
-"""The three ways to a real instrument: TCP, pyserial and pyvisa."""
+"""The transports to real instruments: TCP sockets, serial ports (pyserial) and VISA (pyvisa).
+
+Each implements `Transport`, and turns its library's errors into OSError. They wait in real time.
+"""
 
 import contextlib
 import math
@@ -11,13 +14,18 @@ from urllib.parse import urlsplit
 from gonio.devices.links.link import SerialSettings, Transport
 from gonio.errors import RefusedError
 
-_CONNECT_S = 5.0
+_IO_TIMEOUT_S = 5.0  # for connecting and for writing
 _POLL_S = 0.02
+_CHUNK_BYTES = 65536
 _MAX_UNREAD_BYTES = 32_000_000  # hours of a robot's feedback
 
 
 def transport_for(channel: str, address: str | None, serial: SerialSettings) -> Transport:
-    """`tcp://host:port`, a VISA resource, or a serial port (`COM3`, `socket://host:port`)."""
+    """Return the unopened transport that an instrument's address asks for.
+
+    The address is `tcp://host:port`, a VISA resource, or a serial port (`COM3`,
+    `socket://host:port`). `channel` names the instrument in messages.
+    """
     if not address:
         raise RefusedError(f"instruments.{channel}: has no address")
     if address.startswith("tcp://"):
@@ -28,6 +36,7 @@ def transport_for(channel: str, address: str | None, serial: SerialSettings) -> 
 
 
 def host_and_port(address: str) -> tuple[str, int]:
+    """Split `tcp://host:port`, and refuse an address that lacks either part."""
     with contextlib.suppress(ValueError):
         parts = urlsplit(address)
         if parts.hostname and parts.port:
@@ -35,46 +44,54 @@ def host_and_port(address: str) -> tuple[str, int]:
     raise RefusedError(f"the address {address!r} must read tcp://host:port")
 
 
-def send_at_once(connection: Any) -> None:
-    # Without this a write followed by a query waits 40 ms for an acknowledgement.
+def disable_nagle(connection: Any) -> None:
+    """Make a socket send small writes at once. Anything other than a socket is left alone.
+
+    Otherwise a query that follows a write waits 40 ms for the write's acknowledgement.
+    """
     if isinstance(connection, socket.socket):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
-def _opened(connection: Any) -> Any:
+def _require_open(connection: Any) -> Any:
     if connection is None:
         raise ConnectionError("not open")
     return connection
 
 
-def _skip_closing_pause(port: Any) -> None:
-    # pyserial sleeps for 0.3 s when it closes a socket:// port.
+def _close_socket_port(port: Any) -> None:
+    """Close a pyserial `socket://` port directly, since pyserial would then sleep for 0.3 s."""
     if isinstance(connection := getattr(port, "_socket", None), socket.socket):
         port.is_open = False
         connection.close()
 
 
 class TcpTransport:
-    """A thread keeps reading, because a robot's controller streams whether or not we listen."""
+    """A TCP connection.
+
+    A thread reads from it all the time, because a robot's controller streams its feedback whether
+    or not a driver is waiting for it.
+    """
 
     def __init__(self, host: str, port: int) -> None:
         self._address = (host, port)
         self._socket: socket.socket | None = None
         self._arrived = threading.Condition()
         self._unread = bytearray()
-        self._ended = ""  # why
+        self._end_reason = ""  # empty while the connection works
 
     def open(self) -> None:
-        connection = socket.create_connection(self._address, timeout=_CONNECT_S)
-        send_at_once(connection)
+        connection = socket.create_connection(self._address, timeout=_IO_TIMEOUT_S)
+        disable_nagle(connection)
         with self._arrived:
-            self._socket, self._unread, self._ended = connection, bytearray(), ""
-        threading.Thread(target=self._listen, args=(connection,), daemon=True).start()
+            self._socket, self._unread, self._end_reason = connection, bytearray(), ""
+        threading.Thread(target=self._read_continuously, args=(connection,), daemon=True).start()
 
-    def _listen(self, connection: socket.socket) -> None:
+    def _read_continuously(self, connection: socket.socket) -> None:
+        """Collect what arrives, until the connection ends or is replaced by a new one."""
         while True:
             try:
-                data = connection.recv(65536)
+                data = connection.recv(_CHUNK_BYTES)
             except TimeoutError:
                 continue
             except OSError:
@@ -85,15 +102,15 @@ class TcpTransport:
                 self._arrived.notify_all()
                 self._unread += data
                 if len(self._unread) > _MAX_UNREAD_BYTES:
-                    self._unread, self._ended = bytearray(), "too much went unread"
+                    self._unread, self._end_reason = bytearray(), "too much went unread"
                 elif not data:
-                    self._ended = "closed by the instrument"
-                if self._ended:
+                    self._end_reason = "closed by the instrument"
+                if self._end_reason:
                     return
 
     def close(self) -> None:
         with self._arrived:
-            connection, self._socket, self._ended = self._socket, None, "not open"
+            connection, self._socket, self._end_reason = self._socket, None, "not open"
             self._arrived.notify_all()
         if connection:
             with contextlib.suppress(OSError):
@@ -101,19 +118,23 @@ class TcpTransport:
             connection.close()
 
     def send(self, data: bytes) -> None:
-        _opened(self._socket).sendall(data)
+        _require_open(self._socket).sendall(data)
 
     def receive(self, timeout_s: float, last_byte: bytes | None) -> bytes:
         with self._arrived:
-            self._arrived.wait_for(lambda: self._unread or self._ended, timeout_s)
+            self._arrived.wait_for(lambda: self._unread or self._end_reason, timeout_s)
             data, self._unread = bytes(self._unread), bytearray()
-            if self._ended and not data:
-                raise ConnectionError(self._ended)
+            if self._end_reason and not data:
+                raise ConnectionError(self._end_reason)
             return data
 
 
 class SerialTransport:
-    """The port keeps one short timeout, because pyserial sets a port up anew to change it."""
+    """A serial port, or anything else that pyserial opens by URL.
+
+    The port keeps one short timeout and is polled, because pyserial reconfigures a port whenever
+    its timeout changes.
+    """
 
     def __init__(self, url: str, settings: SerialSettings) -> None:
         self._url, self._settings = url, settings
@@ -125,37 +146,44 @@ class SerialTransport:
         baud, data_bits, parity, stop_bits, rtscts = self._settings
         try:
             self._port = serial.serial_for_url(
-                self._url, baud, data_bits, parity, stop_bits,
-                timeout=_POLL_S, rtscts=rtscts, write_timeout=_CONNECT_S, exclusive=True,
-            )  # fmt: skip
+                self._url,
+                baud,
+                data_bits,
+                parity,
+                stop_bits,
+                timeout=_POLL_S,
+                rtscts=rtscts,
+                write_timeout=_IO_TIMEOUT_S,
+                exclusive=True,
+            )
         except Exception as error:  # a setting that the port lacks raises termios.error
             raise ConnectionError(str(error)) from error
-        send_at_once(getattr(self._port, "_socket", None))
+        disable_nagle(getattr(self._port, "_socket", None))
 
     def close(self) -> None:
         port, self._port = self._port, None
         if port is not None:
             with contextlib.suppress(OSError):
-                _skip_closing_pause(port)
+                _close_socket_port(port)
                 port.close()
 
     def send(self, data: bytes) -> None:
-        _opened(self._port).write(data)
+        _require_open(self._port).write(data)
 
     def receive(self, timeout_s: float, last_byte: bytes | None) -> bytes:
-        port, deadline_s = _opened(self._port), time.monotonic() + timeout_s
+        port, deadline_s = _require_open(self._port), time.monotonic() + timeout_s
         data: bytes = port.read(port.in_waiting)
         while not data and time.monotonic() < deadline_s:
             data = port.read(1)
-        # On socket://, in_waiting is 1 however much waits.
+        # On socket://, in_waiting is at most 1, so fetch the rest from the socket itself.
         if data and isinstance(connection := getattr(port, "_socket", None), socket.socket):
             with contextlib.suppress(BlockingIOError):
-                data += connection.recv(65536)
+                data += connection.recv(_CHUNK_BYTES)
         return data
 
 
 class VisaTransport:
-    """Uses the VISA library that pyvisa finds, which is pyvisa-py where no vendor's is present."""
+    """A VISA resource, through the vendor's library if pyvisa finds one, or else pyvisa-py."""
 
     def __init__(self, resource: str, settings: SerialSettings) -> None:
         self._name, self._settings = resource, settings
@@ -180,34 +208,40 @@ class VisaTransport:
             raise ConnectionError(str(error)) from error
         # pyvisa-py refuses VI_ATTR_TCPIP_NODELAY, so set it on the socket underneath.
         interface = _interface(resource)
-        send_at_once(getattr(interface, "_socket", interface))
+        disable_nagle(getattr(interface, "_socket", interface))
 
     def close(self) -> None:
         resource, self._resource = self._resource, None
         if resource is not None:
             with contextlib.suppress(Exception):
-                _skip_closing_pause(_interface(resource))
+                _close_socket_port(_interface(resource))
                 resource.close()
 
     def send(self, data: bytes) -> None:
         import pyvisa
 
         try:
-            _opened(self._resource).write_raw(data)
+            _require_open(self._resource).write_raw(data)
         except pyvisa.Error as error:
             raise ConnectionError(str(error)) from error
 
     def receive(self, timeout_s: float, last_byte: bytes | None) -> bytes:
         data = self._read(timeout_s, last_byte)
-        while last_byte is None and 0 < len(data) < 65536 and (more := self._read(0.0, None)):
-            data += more
+        if last_byte is None:
+            while 0 < len(data) < _CHUNK_BYTES and (more := self._read(0.0, None)):
+                data += more
         return data
 
     def _read(self, timeout_s: float, last_byte: bytes | None) -> bytes:
-        """Up to that byte, or else one byte: at a timeout, pyvisa drops what it has read."""
+        """Read up to and including `last_byte`, or without it a single byte.
+
+        Asking for more could lose data, since pyvisa discards what it has read at a timeout.
+        """
         import pyvisa
 
-        resource, timeout_ms = _opened(self._resource), max(10 * math.ceil(100 * timeout_s), 1)
+        resource = _require_open(self._resource)
+        # Rounded up to 10 ms, so that nearly equal timeouts need not be set again.
+        timeout_ms = max(10 * math.ceil(100 * timeout_s), 1)
         try:
             if timeout_ms != self._timeout_ms:
                 resource.timeout = self._timeout_ms = timeout_ms
@@ -223,6 +257,6 @@ class VisaTransport:
 
 
 def _interface(resource: Any) -> Any:
-    """The socket or serial port under a resource of pyvisa-py."""
+    """Return the socket or serial port under a pyvisa-py resource; None for other libraries."""
     session = getattr(resource.visalib, "sessions", {}).get(resource.session)
     return getattr(session, "interface", None)
