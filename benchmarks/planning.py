@@ -1,4 +1,7 @@
-"""How much of its hemisphere rosi accepts, and how planning time grows with the scan."""
+"""Count the geometries that `rosi` accepts, and time the motion planner on growing scans.
+
+python benchmarks/planning.py
+"""
 
 import time
 import tracemalloc
@@ -14,7 +17,7 @@ from gonio.planning.motion import MotionPlanner, Pose
 
 
 def plan(angles_deg):
-    """Place, order and check every path. Returns the number of geometries accepted."""
+    """Find and order the poses and check every path. Return the number of geometries accepted."""
     motion = MotionPlanner(load_bench("rosi"), Sample(name="tile", size_mm=100, thickness_mm=10))
     poses = [pose for pose in motion.place(angles_deg, (0, 0)) if isinstance(pose, Pose)]
     start = motion.incident(poses[0])

@@ -2,7 +2,7 @@
 
     python examples/basic_comparison.py FOLDER
 
-Three samples go round six presets and are measured in the paper's five geometries at 550 nm.
+Three samples are measured on six preset benches, in the paper's five geometries at 550 nm.
 The numbers come from the simulator, and say nothing about the institutes.
 """
 
@@ -13,13 +13,13 @@ from pathlib import Path
 import gonio
 
 SAMPLES = {"PTFE99": "ptfe", "PTFE50": "grey-ptfe", "Satin20": "satin"}
-# A relative bench needs a standard, calibrated in this geometry.
+# Each bench, with the geometry in which its standard is calibrated. An absolute bench needs none.
 BENCHES = {"metas": "45:0", "csic": "0:45", "cnam": None, "cmi": None, "msl": None, "ptb": None}
 CERTIFICATE = "wavelength_nm,radiance_factor\n500,1.005\n550,1.006\n600,1.006\n"  # made up
 
 
 def measure(folder: Path) -> list[str]:
-    """One run for each bench and sample; returns their names."""
+    """Simulate a run for each bench and sample in the folder, and return the files' names."""
     certificate = folder / "standard.csv"
     certificate.write_text(CERTIFICATE, encoding="utf-8")
     names = []
@@ -43,6 +43,7 @@ def measure(folder: Path) -> list[str]:
 
 
 def main(folder: Path) -> None:
+    """Measure the samples, and write the comparison's report to comparison.html in the folder."""
     folder.mkdir(parents=True, exist_ok=True)
     compare = ["compare", *measure(folder), "--method", "ccpr", "--out", "comparison.html"]
     subprocess.run([sys.executable, "-m", "gonio", *compare], cwd=folder, check=True)
