@@ -136,7 +136,7 @@ def _split_name_and_unit(text: str) -> tuple[str, str]:
     if name.startswith("%"):
         return name[1:], "%"
     if is_unit(name) and len(name) > 1:
-        unit = name.strip("()[]").lower()
+        unit = plain(name).strip("()[]").lower()
         return ("wavelength" if UNITS[unit][0] == "length" else name), unit
     if _key(name) not in KNOWN:
         words = _LAST_WORD.fullmatch(name)

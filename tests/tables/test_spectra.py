@@ -153,3 +153,10 @@ def test_unlikely_sizes_are_pointed_out(table, doubt):
 def test_a_spectrum_that_is_no_reflectance():
     spectrum = read_spectrum(b"400,-0.2\n500,80\n600,9000", "lamp", fraction=False)
     assert spectrum.value.tolist() == [-0.2, 80, 9000]
+
+
+@pytest.mark.parametrize("header", ["µm\t(vacuum)", "(vacuum)\tµm"])
+def test_a_tab_may_stand_between_a_unit_and_a_remark(header):
+    spectrum = read_spectrum(f"{header},R\n0.4,0.9\n0.5,0.8\n".encode(), "white.csv")
+    assert spectrum.wavelength_nm.tolist() == [400, 500]
+    assert "wavelengths converted from μm to nm" in spectrum.notes
