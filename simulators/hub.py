@@ -2,25 +2,11 @@
 
 import threading
 
+from gonio.config.instrument_models import MODELS
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.wire import Simulator
 
-SIMULATORS = {
-    "cornerstone260": "Cornerstone260Simulator",
-    "cs2000": "CS2000Simulator",
-    "ell14": "ELL14Simulator",
-    "esp301": "ESP301Simulator",
-    "genesys": "GenesysSimulator",
-    "keithley6485": "Keithley6485Simulator",
-    "lakeshore336": "LakeShore336Simulator",
-    "mc2000b": "MC2000BSimulator",
-    "melfa": "MelfaSimulator",
-    "ms257": "MS257Simulator",
-    "n5767a": "N5767ASimulator",
-    "sr570": "SR570Simulator",
-    "sr830": "SR830Simulator",
-    "staubli": "StaubliSimulator",
-}
+SIMULATORS = {name: f"{model.driver_class}Simulator" for name, model in MODELS.items()}
 
 
 class Hub:

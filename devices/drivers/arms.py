@@ -9,6 +9,7 @@ from gonio.devices.drivers.motion import Watch, gap, or_else
 from gonio.devices.faults import FaultError
 from gonio.devices.links.tasks import Task
 from gonio.errors import RefusedError
+from gonio.geometry.arms import ARMS
 
 Joints = tuple[float, ...]
 
@@ -16,6 +17,12 @@ Joints = tuple[float, ...]
 class WatchedArm(Arm):
     IF_STALLED: ClassVar[str]
     _reached: Joints | None = None
+
+    @property
+    def lacks_j4(self) -> bool:
+        """Whether the bench's arm is one with five axes."""
+        arm = ARMS.get(self.bench.goniometer.kind)
+        return arm is not None and not arm.has_j4
 
     @property
     @abstractmethod
@@ -61,7 +68,7 @@ class WatchedArm(Arm):
         target = tuple(float(joint) for joint in joints_deg)
         if len(target) != 6 or not all(abs(joint) <= 360 for joint in target):
             raise RefusedError(f"{self.name}: a target is six angles within ±360°, not {target}")
-        if self.bench.goniometer.kind == "rv2aj" and target[3] != 0:
+        if self.lacks_j4 and target[3] != 0:
             raise RefusedError(f"{self.name}: has five axes, so J4 must be 0, not {target[3]:g}")
         tolerance_deg = self.bench.goniometer.tolerance_deg
         if target == self._reached and gap(self.read_joints(), target) <= tolerance_deg:

@@ -53,7 +53,7 @@ class Melfa(Interruptible, Powered, WatchedArm):
         if abs(percent - self._override) > 1e-9 or not self._override:
             place = ("goniometer", "speed_rel")
             raise bench.files.refuse(place, "a MELFA controller takes only whole percents")
-        absent = {"J4": r"|\*{4}"} if bench.goniometer.kind == "rv2aj" else {}
+        absent = {"J4": r"|\*{4}"} if self.lacks_j4 else {}
         self._position = "".join(f"{j};(?P<{j}>{NUMBER}{absent.get(j, '')});" for j in _JOINTS)
 
     @property

@@ -28,7 +28,8 @@ from gonio.formats.export import write_output
 from gonio.planning.positions import ScanPositions, points_of
 from gonio.plans.characterization import follow, sources_of
 from gonio.plans.stubs import Plan
-from gonio.report.figures import save_figure, sheet
+from gonio.report.characterization_plots import characterization_figure
+from gonio.report.figures import save_figure
 from gonio.simulators.bench import SimulatedBench
 from gonio.storage.run import Run
 from gonio.storage.runfile import require_new
@@ -116,7 +117,9 @@ class Characterization(RunController):
             path = _beside(stem, _SAMPLE_RECORD if second else _RECORD)
             write_output([record_text(adoptable, findings, run)], path)
             records[path] = adoptable.summary
-        figure = sheet(findings.plots, "SIMULATED" * run.simulated, job.bench.name)
+        figure = characterization_figure(
+            findings.plots, "SIMULATED" * run.simulated, job.bench.name
+        )
         save_figure(figure, plot := _beside(stem, _PLOT))
         return CharacterizationResult(run, findings.estimates, findings.remarks, records, plot)
 
@@ -161,7 +164,7 @@ def simulated_for(job: Job, simulation: Simulation, notes: list[str]) -> Simulat
         job.bench,
         job.scan.sample,
         sample_surface(job.scan, notes),
-        by_edge=job.scan.scan.quantity == "btdf",
+        by_edge=job.scan.scan.measured.held_by_edge,
         seed=simulation.seed,
         ideal=simulation.ideal,
         clock=VirtualClock(simulation.start_s, simulation.speedup),

@@ -50,7 +50,8 @@ class ManualControl:
         if simulation:
             simulated = SimulatedBench(
                 bench, aim.sample, sample_surface(aim, []),
-                by_edge=self.quantity == "btdf", seed=simulation.seed, ideal=simulation.ideal,
+                by_edge=aim.scan.measured.held_by_edge,
+                seed=simulation.seed, ideal=simulation.ideal,
                 clock=VirtualClock(simulation.start_s, simulation.speedup),
                 faults=parse_faults(bench, simulation.faults),
             )  # fmt: skip
@@ -66,7 +67,7 @@ class ManualControl:
         return (aim.sample, aim.scan.quantity) == (self.sample, self.quantity)
 
     def ask_for_sample(self) -> None:
-        by_edge = " by its edge" * (self.quantity == "btdf")
+        by_edge = " by its edge" if self._motion.measured.held_by_edge else ""
         text = f"See that the sample {self.sample.name!r} is mounted{by_edge}, then leave the cell"
         self._wait(self.rig.prepare())
         self._wait(self.rig.start(partial(self.rig.ask, text, mount="sample")))
@@ -96,9 +97,9 @@ class ManualControl:
             # Parked, the detector may look into the full beam without its attenuator.
             raise RefusedError("move to a geometry or into the incident beam first")
         path, wavelength_nm = light_paths(self.bench, aim)[0], aim.scan.wavelengths_nm[0]
-        channels = self.bench.channels_nm(path.detector)
+        channel = self.bench.detector_kind(path.detector).channel(wavelength_nm)
         take = AcquisitionStep(
-            *self._stand, path, math.nan if channels else wavelength_nm, _READINGS
+            *self._stand, path, wavelength_nm if channel is None else math.nan, _READINGS
         )
         if take != self._take:
             if self.session.simulated:
@@ -109,7 +110,6 @@ class ManualControl:
             self._take = take
         self._lit = True
         found: list[Signal] = []
-        channel = channels.index(round(wavelength_nm)) if channels else None
         self._wait(self.rig.start(partial(self._read, take, channel, found)), enough)
         return found[0] if found else None
 

@@ -57,7 +57,7 @@ def put_out_lamps(bench: Bench, simulation: Simulation | None, names: set[str]) 
 def held_as(scan: Scan) -> Hashable:
     """Equal for scans between which the sample can stay where it is."""
     sample = scan.sample
-    by_edge = scan.scan.quantity == "btdf"
+    by_edge = scan.scan.measured.held_by_edge
     return sample.name, sample.size_mm, sample.thickness_mm, sample.wedge_deg, by_edge
 
 
@@ -69,7 +69,7 @@ def ask_for_sample(measurement: Measurement, again: bool = False) -> None:
     if scan.reference:  # the run itself asks for standard and sample in turn
         mount, text = "nothing", "Take off whatever is on the holder"
     elif not again:
-        by_edge = " by its edge" * (scan.scan.quantity == "btdf")
+        by_edge = " by its edge" * (scan.scan.measured.held_by_edge)
         text = f"See that {what} is mounted{by_edge}"
 
     def job() -> Task[None]:

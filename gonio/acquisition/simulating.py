@@ -15,6 +15,7 @@ from gonio.errors import RefusedError, suggest
 from gonio.evaluation.standard import Standard
 from gonio.evaluation.tabulated import geometry_keys
 from gonio.formats.detect import is_brdf_file, read_brdf_file
+from gonio.model.quantities import BRDF
 from gonio.planning.timing import EXCHANGE_S
 from gonio.simulators import optics
 from gonio.simulators.bench import SimulatedBench
@@ -78,7 +79,7 @@ def sample_surface(scan: Scan, notes: list[str]) -> optics.Surface:
     else:
         spectrum = read_spectrum(data, name, scan.sample.simulate_column)
         notes += [f"{name}: {note}" for note in spectrum.notes]
-        reflectance = spectrum.value * (math.pi if spectrum.quantity_hint == "brdf" else 1.0)
+        reflectance = spectrum.value * (math.pi if spectrum.quantity_hint == BRDF.column else 1.0)
         surface = optics.from_spectrum(spectrum.wavelength_nm, reflectance)
     low, high = surface.range_nm
     for wavelength_nm in scan.scan.wavelengths_nm:
@@ -124,7 +125,7 @@ def simulated_bench(
         surface or sample_surface(scan, checked.notes),
         standard=_standard_surface(standard, simulation) if standard else None,
         standard_thickness_mm=scan.reference.thickness_mm if scan.reference else None,
-        by_edge=scan.scan.quantity == "btdf",
+        by_edge=scan.scan.measured.held_by_edge,
         seed=simulation.seed,
         ideal=simulation.ideal,
         clock=VirtualClock(simulation.start_s, simulation.speedup),

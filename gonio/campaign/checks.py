@@ -12,10 +12,10 @@ from gonio.config.files import PlacedError
 from gonio.config.scan import Reference
 from gonio.errors import RefusedError
 from gonio.evaluation.combining import Repetition, difference
-from gonio.evaluation.equation import MEASURANDS
 from gonio.evaluation.standard_loading import load_standard
 from gonio.evaluation.tabulated import geometry_keys
 from gonio.model.arrays import Floats
+from gonio.model.quantities import BRDF
 from gonio.report.wording import percent, point_words
 from gonio.uncertainty.budget import COVERAGE
 
@@ -37,11 +37,12 @@ class Expectation:
         self.check, self._files, self._place = check, campaign.files, ("scans", number, "check")
         self._points = points = checked.context.points.take(slice(checked.points))
         self._compared = points.refusal == ""
-        self._measurand = MEASURANDS[checked.context.quantity]
+        self._measured = measured = checked.context.quantity
         self._value, self._u = np.full((2, len(points)), np.nan)
-        quantity = check.quantity or "brdf"
-        if not check.first and quantity.replace("radiance_factor", "brdf") != self._measurand:
-            raise self._refuse(f"the scan measures {self._measurand}, not {quantity}", "quantity")
+        quantity = check.quantity or BRDF.column
+        convertible = quantity == "radiance_factor" and measured.has_radiance_factor
+        if not (check.first or convertible or quantity == measured.column):
+            raise self._refuse(f"the scan measures {measured.column}, not {quantity}", "quantity")
         if check.value is not None:
             self._value[:] = check.value / (math.pi if quantity == "radiance_factor" else 1.0)
             self._u = self._value * (check.u_rel or 0.0)
@@ -71,7 +72,7 @@ class Expectation:
 
     def _read_certificate(self, checked: CheckedScan) -> None:
         points, content = self._points, self.check.model_dump(include=_OF_A_CERTIFICATE)
-        if points.polarization[0] in ("s", "p") or self._measurand != "brdf":
+        if points.polarization[0] in ("s", "p") or not self._measured.has_radiance_factor:
             raise self._refuse("holds for the BRDF in unpolarized light only", "certificate")
         reference = self._files.validate(Reference, content, *self._place)
         scan = checked.scan.model_copy(update={"reference": reference})

@@ -15,7 +15,7 @@ import numpy as np
 from gonio.characterization.findings import Adoptable, Estimate, Findings, spread
 from gonio.characterization.levels import Levels
 from gonio.characterization.mirror import Mirror
-from gonio.characterization.plots import Trace, curves
+from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.sighting import ACROSS, ERRORS, UP, Jitter, Sighting, jitter, sighting
 from gonio.characterization.steps import Ask, Job, Series, Step, UnfitError, middle
 from gonio.model.arrays import Floats
@@ -154,8 +154,8 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
     ]
     names = [str(look).replace(", ", "\n") for look in sightings]
     plots = [
-        curves("sweeps through the aperture", "from the centre / mm", "signal / peak", profiles),
-        curves("where the beam lay", "", "off centre / mm", traces, xticks=rows, xticklabels=names),
+        Curves("sweeps through the aperture", "from the centre / mm", "signal / peak", profiles),
+        Curves("where the beam lay", "", "off centre / mm", traces, x_names=names),
     ]
     adoptable = _adoptable(estimates, repeatability)
     return Findings(estimates | repeatability, adoptable, plots, remarks)

@@ -3,16 +3,16 @@
 import datetime
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import tomli_w
 from scipy.special import chdtri, ndtr
 
+from gonio.characterization.plots import PlotData
 from gonio.config.calibrations import Calibration
 from gonio.errors import GonioError
-from gonio.report.figures import Plot
 from gonio.storage.run import Run
 from gonio.tables.text import storable
 from gonio.uncertainty.rounding import concise
@@ -75,7 +75,7 @@ class Adoptable:
 class Findings:
     estimates: dict[str, Estimate]
     adoptable: list[Adoptable]
-    plots: list[Plot]
+    plots: Sequence[PlotData]
     remarks: list[str] = field(default_factory=list)  # what the method assumes or cannot tell
 
 

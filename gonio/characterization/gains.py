@@ -8,7 +8,7 @@ import numpy as np
 
 from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
 from gonio.characterization.levels import Levels, interpolation_errors
-from gonio.characterization.plots import Trace, curves
+from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.steps import ORDER, Ask, Comparison, Job, Step, UnfitError, middle
 
 _READINGS = 10
@@ -30,7 +30,7 @@ def steps(job: Job) -> list[Step]:
     takes = [
         job.steady(middle(colours), _READINGS)
         for name, colours in job.by_detector.items()
-        if not job.bench.channels_nm(name)
+        if not job.bench.detector_kind(name).sets_own_exposure
     ]
     if not takes:
         raise UnfitError("an array sets its own exposure, and has no gains or ranges to compare")
@@ -78,7 +78,7 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
     if not values:
         raise InconclusiveError("no ratio came out better than the bench file states it already")
     plots = [
-        curves(f"{kind} factors", f"{kind}, {_UNITS[kind]}", "factor − 1 / %", each, xscale="log")
+        Curves(f"{kind} factors", f"{kind}, {_UNITS[kind]}", "factor − 1 / %", each, log_x=True)
         for kind, each in traces.items()
     ]
     remark = (

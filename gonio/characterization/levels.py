@@ -53,11 +53,11 @@ def levels_of(bench: Bench, steps: Sequence[Step], blocks: Iterable[Block]) -> l
 
 
 def _net(bench: Bench, light: Block, dark: Block | None) -> tuple[float, ...]:
-    readings, monitor, u_dark = light.signal, light.monitor, 0.0
-    if channels := bench.channels_nm(light.detector):
-        readings = readings[:, channels.index(round(light.wavelength_nm))]
+    kind = bench.detector_kind(light.detector)
+    readings, monitor, u_dark = kind.series(light.signal, light.wavelength_nm), light.monitor, 0.0
     if dark:
-        readings, u_dark = readings - dark.signal.mean(), block_scatter(dark, dark.signal).u
+        darkness = kind.series(dark.signal, light.wavelength_nm)
+        readings, u_dark = readings - darkness.mean(), block_scatter(dark, darkness).u
         monitor = monitor - dark.monitor.mean() if len(monitor) else monitor
     gain = 1.0 if math.isnan(light.gain_v_per_a) else light.gain_v_per_a
     readings, u_dark = readings / gain, u_dark / gain

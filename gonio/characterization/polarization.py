@@ -6,7 +6,7 @@ import numpy as np
 
 from gonio.characterization.findings import Adoptable, Estimate, Findings
 from gonio.characterization.levels import Levels, interpolation_errors
-from gonio.characterization.plots import Trace, curves
+from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.steps import Ask, Job, Series, Step, UnfitError
 
 # There and back, half a turn on: that cancels a steady drift and shows a wedge in the polarizer.
@@ -85,6 +85,6 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
         * (states == 1)
         + ". The curves are never extrapolated."
     )
-    plot = curves("polarization sensitivity, s vertical", "wavelength / nm", "P2", traces)
+    plot = Curves("polarization sensitivity, s vertical", "wavelength / nm", "P2", traces)
     adoptable = Adoptable(f"P2 from {', '.join(spans)}", 365, {"detectors": values}, job.range_nm)
     return Findings(estimates, [adoptable], [plot], [remark])

@@ -6,7 +6,7 @@ import numpy as np
 
 from gonio.characterization.findings import Adoptable, Estimate, Findings
 from gonio.characterization.levels import Levels
-from gonio.characterization.plots import Trace, curves
+from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.steps import Job, Series, Step, UnfitError
 
 _RING_DEG = 45.0
@@ -59,10 +59,9 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
         f"reflectance factor of {best * to_factor:.2g} at 0:45, or a specular reflectance of "
         f"{best * omega_sr:.2g}"
     )
-    scale_of = {"yscale": "log"} if best > 0 else {}
     plots = [
-        curves("signal with no sample", "wavelength / nm", "as a BRDF / sr⁻¹", seen),
-        curves("least measurable BRDF", "wavelength / nm", "BRDF / sr⁻¹", floors, None, **scale_of),
+        Curves("signal with no sample", "wavelength / nm", "as a BRDF / sr⁻¹", seen),
+        Curves("least measurable BRDF", "wavelength / nm", "BRDF / sr⁻¹", floors, log_y=best > 0),
     ]
     remark = (
         f"The record holds the signal, where it is above 0, plus {_COVERAGE:g} u of "

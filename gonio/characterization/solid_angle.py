@@ -8,10 +8,9 @@ import numpy as np
 from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
 from gonio.characterization.levels import Levels, against_centre
 from gonio.characterization.mirror import RIM_REL, Mirror
-from gonio.characterization.plots import grid_map
+from gonio.characterization.plots import DepartureMap
 from gonio.characterization.steps import Ask, Job, Series, Step, UnfitError
 from gonio.geometry.sets import raster
-from gonio.report.figures import Plot, literal
 
 _GRID, _CENTRE, _SIDE_EDGE, _TOP_EDGE = range(4)
 
@@ -83,7 +82,7 @@ def _common_parts(mirror: Mirror, name: str) -> dict[str, float]:
     }
 
 
-def _one_scan(mirror: Mirror, levels: Levels) -> tuple[Estimate, Plot]:
+def _one_scan(mirror: Mirror, levels: Levels) -> tuple[Estimate, DepartureMap]:
     nodes, purpose = _tour(mirror)
     share, centre_scatter = against_centre(levels, purpose == _CENTRE)
     grid, on_grid = nodes[purpose == _GRID], share[purpose == _GRID]
@@ -124,5 +123,5 @@ def _one_scan(mirror: Mirror, levels: Levels) -> tuple[Estimate, Plot]:
         "off centre": 2 * abs(efficiency - 1) * off_centre**2,
     }
     block, percent = levels.blocks[0], np.where(on_grid > 0.5, 100 * (on_grid - 1), np.nan)
-    title = f"{literal(block.detector)} at {block.wavelength_nm:g} nm, within the aperture's edge"
-    return Estimate(efficiency, parts), grid_map(title, x_mm, y_mm, percent, 1.5)
+    title = f"{block.detector} at {block.wavelength_nm:g} nm, within the aperture's edge"
+    return Estimate(efficiency, parts), DepartureMap(title, x_mm, y_mm, percent, 1.5)

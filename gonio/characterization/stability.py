@@ -1,7 +1,6 @@
 """How the signal wanders over hours, and the longest bracket that interpolation can bridge."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from gonio.characterization.findings import (
     spread,
 )
 from gonio.characterization.levels import Levels, interpolation_errors
-from gonio.characterization.plots import Trace, curves
+from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.steps import Job, Series, Step, grouped, middle
 from gonio.model.arrays import Floats
 
@@ -77,18 +76,25 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
     summary = f"brackets of up to {bracket_s / 60:g} min keep drift below {100 * tolerance:g} %"
     if not min(safe_s):
         summary = f"even brackets of {bracket_s / 60:g} min may drift by over {100 * tolerance:g} %"
-    logarithmic: dict[str, Any] = {
-        "xscale": "log",
-        "yscale": "log" if min(min(t.y) for t in allan) else "linear",
-    }
+    above_zero = all(min(trace.y) > 0 for trace in allan)
     plots = [
-        curves("the source, and detector over monitor", "time / h", "change / %", courses),
-        curves("Allan deviation", "averaging time / min", "deviation / %", allan, **logarithmic),
-        curves(
-            "error in the middle of a bracket", "length of the bracket / min", "error / %",
-            bridging, ("tolerance", 100 * tolerance),
+        Curves("the source, and detector over monitor", "time / h", "change / %", courses),
+        Curves(
+            "Allan deviation",
+            "averaging time / min",
+            "deviation / %",
+            allan,
+            log_x=True,
+            log_y=above_zero,
         ),
-    ]  # fmt: skip
+        Curves(
+            "error in the middle of a bracket",
+            "length of the bracket / min",
+            "error / %",
+            bridging,
+            ("tolerance", 100 * tolerance),
+        ),
+    ]
     return Findings(estimates, [Adoptable(summary, 180, values, job.range_nm)], plots, remarks)
 
 

@@ -12,7 +12,7 @@ from gonio.characterization.findings import (
     spread,
 )
 from gonio.characterization.levels import Levels, against_centre
-from gonio.characterization.plots import grid_map
+from gonio.characterization.plots import DepartureMap
 from gonio.characterization.steps import Job, Series, SpectralSetting, Step, UnfitError, middle
 from gonio.config.cell import footprint_mm
 from gonio.geometry.sets import raster
@@ -88,7 +88,9 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
         variance = float(departure.var(ddof=1))
         estimates[f"uniformity.{levels.label:g}"] = spread(variance, dof, noise, u_noise)
         title, span = f"signal over the sample at {levels.label:g} nm", 100 * abs(departure).max()
-        plots.append(grid_map(title, places[:, 0], places[:, 1], 100 * departure, max(span, 1e-4)))
+        plots.append(
+            DepartureMap(title, places[:, 0], places[:, 1], 100 * departure, max(span, 1e-4))
+        )
     largest = max(estimates.values(), key=lambda each: each.value)
     summary = f"standard deviation over {len(places)} positions {largest}"
     adoptable = Adoptable(

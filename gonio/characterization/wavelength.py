@@ -6,7 +6,7 @@ import numpy as np
 
 from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
 from gonio.characterization.levels import Levels
-from gonio.characterization.plots import Trace, curves
+from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.steps import Ask, Job, Series, SpectralSetting, Step, UnfitError
 from gonio.config.lightpaths import NoLightPathError, light_path
 from gonio.model.arrays import Floats
@@ -25,7 +25,7 @@ _WING_REL = 0.05
 
 def steps(job: Job) -> list[Step]:
     bench, error = job.bench, job.bench.optics.wavelength_error_nm
-    if any(bench.channels_nm(band.detector) for band in bench.bands):
+    if not all(bench.detector_kind(band.detector).needs_monochromator for band in bench.bands):
         raise UnfitError("an array's scale is its maker's, and gonio cannot shift its channels")
     bandwidth_nm = bench.optics.bandwidth_nm
     doubt_nm = max(bandwidth_nm / 4, 4 * error.standard_u if error else 1.0)
@@ -70,8 +70,8 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
     offset = Trace("lines", list(lines), offsets, u, joined=False)
     mean = (f"mean, {error}", error.value)
     plots = [
-        curves("profiles of the lines", "indicated − true / nm", "signal / peak", profiles),
-        curves("offset of the scale", "wavelength / nm", "true − indicated / nm", [offset], mean),
+        Curves("profiles of the lines", "indicated − true / nm", "signal / peak", profiles),
+        Curves("offset of the scale", "wavelength / nm", "true − indicated / nm", [offset], mean),
     ]
     summary = f"true − indicated = {error}, from {len(lines)} lines"
     values = {"optics": {"wavelength_error_nm": error.stated()}}

@@ -57,7 +57,7 @@ for command in (
     services.tiled,
     services.send,
 ):
-    app.command()(command)
+    app.command(cls=results.ExportCommand if command is results.export else None)(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,13 +1,15 @@
 """gonio evaluate, budget and export."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import gonio
 from gonio.cli import options
 from gonio.errors import RefusedError
+from gonio.model.quantities import QUANTITIES
 
 
 def evaluate(
@@ -19,7 +21,7 @@ def evaluate(
         Option("--scan", metavar="SCAN", help="Gives the [sample] and the [reference]."),
     ] = None,
     quantity: Annotated[
-        str | None, Option(metavar="brdf|specular|btdf", help="What a table of readings measured.")
+        str | None, Option(metavar="|".join(QUANTITIES), help="What a table of readings measured.")
     ] = None,
     monte_carlo: Annotated[
         int | None, Option(metavar="DRAWS", help="Also propagate distributions (JCGM 101).")
@@ -52,6 +54,20 @@ def budget(
     print_budget(gonio.open_run(path), point, every, target)
 
 
+class ExportCommand(TyperCommand):
+    """Lists the formats in the help. Only then are they imported, which takes a while."""
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        from gonio.formats.export import export_formats
+
+        rows = [
+            (f"{name}[:NM]" if format.one_wavelength else name, format.label)
+            for name, format in export_formats().items()
+        ]
+        with formatter.section("Formats"):
+            formatter.write_dl(rows)
+
+
 def export(
     path: options.RunFile,
     format: Annotated[
@@ -59,7 +75,7 @@ def export(
         Option(
             "--format",
             metavar="FORMAT",
-            help="results, budget, readings or covariance (CSV); bird, zemax[:NM], astm or dcc.",
+            help="One of the formats below; by default, results.",
         ),
     ] = "results",
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, standard output.")] = None,

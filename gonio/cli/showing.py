@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from gonio.model.flags import EFFECTS
 from gonio.model.results import Results, is_statistical
-from gonio.report.wording import percent, point_words, result_words, unit_of
+from gonio.report.wording import percent, point_words, result_words
 from gonio.storage.run import Run
 from gonio.uncertainty.repeated import repetitions_needed
 from gonio.uncertainty.rounding import rounded
@@ -79,7 +79,7 @@ def print_budget(
     size, k = abs(value) or math.nan, float(budget.k[point])
     print(f"\nstatistical {percent(statistical / size)}, systematic {percent(systematic / size)}")
     print(f"combined u = {percent(u / size)}, degrees of freedom {_dof(budget.dof[point])}")
-    unit = unit_of(results.measurand)
+    unit = results.quantity.unit
     print("({} ± {}) ".format(*rounded(value, k * u)) + f"{unit} at 95 %, k = {k:.2f}".strip())
     if drawn := results.monte_carlo:
         print(f"Monte Carlo, {drawn.draws:,} draws: {_drawn_interval(results, point)}")

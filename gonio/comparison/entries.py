@@ -8,12 +8,16 @@ import numpy as np
 from gonio.errors import RefusedError
 from gonio.formats.detect import exchange_reader
 from gonio.geometry.angles import Geometry
+from gonio.model.quantities import BRDF, quantities_by_column
 from gonio.tables import BrdfTable, Table, read_table
 from gonio.tables.angular import is_simulated, polarizations, without_refused
 from gonio.tables.headers import KNOWN
 from gonio.tables.quantities import angles_deg, standard_uncertainty, wavelengths_nm
 
-QUANTITIES = ("value", "brdf", "radiance_factor", "reflectance", "btdf")
+# The columns that can hold a table's values. The first that a table has is taken.
+QUANTITIES = tuple(
+    dict.fromkeys(["value", BRDF.column, "radiance_factor", *quantities_by_column()])
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +72,7 @@ def _from_brdf(table: BrdfTable, name: str, lab: str) -> tuple[list[Entry], list
             sample=table.sample,
             geometry=Geometry(*angles),
             wavelength_nm=None if np.isnan(wavelength_nm) else wavelength_nm,
-            quantity="brdf",
+            quantity=BRDF.column,
             polarization=table.polarization,
             simulated=table.simulated,
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from gonio.comparison.entries import QUANTITIES, Entry
 from gonio.errors import RefusedError, suggest
 from gonio.geometry.angles import Geometry, normalize
+from gonio.model.quantities import BRDF
 from gonio.tables.headers import plain
 
 
@@ -67,7 +68,7 @@ def group_entries(
             entry.polarization,
             quantities[entry.quantity],
         )
-        if (entry.quantity, measurand.quantity) == ("radiance_factor", "brdf"):
+        if (entry.quantity, measurand.quantity) == ("radiance_factor", BRDF.column):
             entry = replace(entry, value=entry.value / math.pi, u=entry.u / math.pi)
         groups[measurand][labs[entry.lab]].append(entry)
     for measurand, results in groups.items():
@@ -106,8 +107,8 @@ def _common_quantities(entries: Sequence[Entry], notes: list[str]) -> dict[str, 
     if "value" in common and stated:
         common["value"] = stated[0]
         notes.append(f"the column value taken as {stated[0]}, which the other files give")
-    if "brdf" in common and "radiance_factor" in common:
-        common["radiance_factor"] = "brdf"
+    if BRDF.column in common and "radiance_factor" in common:
+        common["radiance_factor"] = BRDF.column
         notes.append("radiance factors divided by π, to be compared as BRDF")
     return common
 

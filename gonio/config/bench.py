@@ -1,7 +1,7 @@
 """One instrument, as its bench file describes it."""
 
 import importlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Annotated, Any, Literal, cast
 
@@ -11,6 +11,7 @@ from gonio.config.calibrations import Calibration
 from gonio.config.cell import Cell, aperture_radius_mm
 from gonio.config.fields import Count, NonNegative, Positive, Section, Text
 from gonio.config.files import Files, Place
+from gonio.config.instrument_models import MODELS, UNKNOWN_MODEL, InstrumentModel
 from gonio.config.mechanics import GONIOMETER_AXES, Axis, Environment, Goniometer, Limits
 from gonio.config.optics import (
     Analyzer,
@@ -25,10 +26,8 @@ from gonio.config.optics import (
 from gonio.config.own_code import import_class
 from gonio.config.simulation import Simulation
 from gonio.errors import suggest
-from gonio.model.detectors import DetectorKind, SingleElement, SpectralArray
+from gonio.model.detectors import DetectorKind, SpectralArray
 
-# Drivers that read a whole spectrum at once, with the wavelengths of its channels.
-ARRAY_CHANNELS_NM = {"cs2000": range(380, 781)}
 GUIDE = "docs/extending.md"
 _FOUND_BY_NAME = ("arm", "monochromator", "chopper", "polarizer", "retarder", "thermometer")
 
@@ -72,15 +71,21 @@ class Instrument(Section):
         return self.simulator if ":" in self.driver and ":" not in (self.simulator or ":") else None
 
     @property
-    def detector_kind(self) -> DetectorKind:
-        """What its readings are like, if it is a meter."""
-        return SingleElement() if self.channels is None else SpectralArray(self.channels)
+    def model(self) -> InstrumentModel:
+        """What is known of it without importing its driver."""
+        return MODELS.get(self.driver, UNKNOWN_MODEL)
 
     @property
-    def channels(self) -> range | None:
+    def detector_kind(self) -> DetectorKind:
+        """What its readings are like, if it is a meter."""
         if self.channels_nm is None:
-            return ARRAY_CHANNELS_NM.get(self.driver)
-        return range(self.channels_nm[0], self.channels_nm[1] + 1)
+            return self.model.detector_kind
+        return SpectralArray(range(self.channels_nm[0], self.channels_nm[1] + 1))
+
+    @property
+    def channels(self) -> Sequence[float] | None:
+        """The wavelengths in nm of an array's channels; None for any other instrument."""
+        return self.detector_kind.channels_nm
 
 
 class Procedure(Section):
@@ -186,10 +191,6 @@ class Bench(Section):
         """The kind of the detector of that name."""
         return self.instruments[self.detectors[detector].meter].detector_kind
 
-    def channels_nm(self, detector: str) -> range | None:
-        """The wavelengths of an array detector; None for a single element."""
-        return self.instruments[self.detectors[detector].meter].channels
-
     def doubts(self) -> Iterator[str]:
         """What a bench may have, but is more often a slip."""
         for name in self._unused():
@@ -212,7 +213,10 @@ class Bench(Section):
         }
         if not stand_ins:
             return self
-        return self.model_copy(update={"instruments": self.instruments | stand_ins})
+        simulated = self.model_copy(update={"instruments": self.instruments | stand_ins})
+        if fault := next(simulated._surplus_axes(), None):
+            raise self.files.refuse(*fault)
+        return simulated
 
     def load_class(self, name: str, key: str, package: str, built_in: Mapping[str, str]) -> type:
         """The class that an instrument's `driver` or `simulator` key names.
@@ -251,15 +255,15 @@ class Bench(Section):
         for name, wiring in zip(self.axes, wired, strict=True):
             if wired.count(wiring) > 1:
                 yield ("axes", name), f"two axes are number {wiring[1]} of {wiring[0]!r}"
-        for name, entry in self.instruments.items():
-            model = entry.stand_in or entry.driver
-            if ":" not in model and entry.channels != (fixed := ARRAY_CHANNELS_NM.get(model)):
-                has = f"reads [{fixed[0]}, {fixed[-1]}]" if fixed else "is no array"
-                yield ("instruments", name, "channels_nm"), f"does not suit {model!r}, which {has}"
+        yield from self._unsuited_channels()
+        yield from self._surplus_axes()
         for name, detector in self.detectors.items():
             if detector.attenuated and self.attenuator is None:
                 yield ("detectors", name, "attenuated"), "needs an [attenuator] section"
-            if self.channels_nm(name) is None and "monochromator" not in self.instruments:
+            if (
+                self.detector_kind(name).needs_monochromator
+                and "monochromator" not in self.instruments
+            ):
                 yield ("detectors", name), "needs [instruments.monochromator]"
         if self.clock is not None and not self.simulated:
             yield ("clock",), "a simulator's clock needs simulated = true"
@@ -267,6 +271,22 @@ class Bench(Section):
             cause = f"is less than the aperture's diameter, {across_mm:.3g} mm; check the units"
             yield ("optics", "distance_mm"), cause
         yield from self._crossed_wires()
+
+    def _unsuited_channels(self) -> Iterator[tuple[Place, str]]:
+        for name, entry in self.instruments.items():
+            model = entry.stand_in or entry.driver
+            fixed = MODELS.get(model, UNKNOWN_MODEL).detector_kind.channels_nm
+            if ":" not in model and entry.channels != fixed:
+                has = f"reads [{fixed[0]:g}, {fixed[-1]:g}]" if fixed else "is no array"
+                yield ("instruments", name, "channels_nm"), f"does not suit {model!r}, which {has}"
+
+    def _surplus_axes(self) -> Iterator[tuple[Place, str]]:
+        for name, axis in self.axes.items():
+            controller = self.instruments[axis.controller]
+            most = controller.model.max_axes
+            if most is not None and axis.number > most:
+                cause = f"{controller.driver!r} has the axes 1 to {most}, not {axis.number}"
+                yield ("axes", name, "number"), cause
 
     def _crossed_wires(self) -> Iterator[tuple[Place, str]]:
         absent = [name for name in _FOUND_BY_NAME if name not in self.instruments]

@@ -4,16 +4,22 @@ import re
 import unicodedata
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self, TypeAlias
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from gonio.config.fields import Count, CoverageFactor, Name, Positive, Relative, Section, Text
 from gonio.config.files import Files
+from gonio.model.quantities import quantities_by_column
 
 MAX_ENTRIES = 500
 MAX_REPETITIONS = 100
 FILE_STEM = r"\w[\w .+-]{0,59}(?<![ .])"  # what every system takes as the name of a file
+
+if TYPE_CHECKING:
+    ResultColumn: TypeAlias = str
+else:
+    ResultColumn = Literal["radiance_factor", *quantities_by_column()]
 
 _KEYS = {
     "first": {"u_rel"},
@@ -28,7 +34,7 @@ class Check(Section):
     first: Literal[True] | None = None
     value: Positive | None = None
     certificate: Name | None = None
-    quantity: Literal["radiance_factor", "brdf", "reflectance", "btdf"] | None = None
+    quantity: ResultColumn | None = None
     u_rel: Relative | None = None
     geometry: Text | None = None
     k: CoverageFactor | None = None

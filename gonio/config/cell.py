@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeAlias
 
 from pydantic import Field
 
+from gonio.config.arm_shapes import ARM_SHAPES, LinkName
 from gonio.config.fields import NonNegative, Number, Section, Text
 from gonio.config.mechanics import Goniometer, Size
 from gonio.config.sample import Sample
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
 Point: TypeAlias = tuple[float, float, float]
 Length: TypeAlias = Annotated[Number, Field(ge=-1e5, le=1e5)]
-LinkName: TypeAlias = Literal["shoulder", "upper_arm", "elbow", "forearm", "wrist", "flange"]
 
 # What a part is fixed to. An arm's links are 1 to 6; of stages, 1 is the lift's carriage.
 FIXED, CARRIAGE, HOLDER, RING = 0, 1, 6, 7
@@ -78,29 +78,6 @@ class Box(NamedTuple):
 
 
 Part: TypeAlias = Capsule | Box
-
-# x, y, z from, z to, radius. The TX60's enclose the collision meshes of ROS-Industrial's
-# staubli_tx60_support; the RV-2AJ's are estimates.
-_LINKS: dict[str, dict[LinkName, tuple[float, ...]]] = {
-    "tx60": {
-        "shoulder": (0, 22, -89, -7, 145),
-        "upper_arm": (0, 176, 3, 271, 98),
-        "elbow": (2, 17, -38, 10, 125),
-        "forearm": (-5, 0, 159, 301, 77),
-        "wrist": (0, 0, 1, 26, 43),
-        "flange": (0, 0, -8, -8, 22),
-    },
-    "rv2aj": {
-        "shoulder": (0, 0, -80, 0, 95),
-        "upper_arm": (0, 0, 0, 250, 70),
-        "elbow": (0, 0, 0, 0, 70),
-        "forearm": (0, 0, 0, 160, 55),
-        "wrist": (0, 0, 0, 25, 45),
-        "flange": (0, 0, -20, -20, 22),
-    },
-}
-# The middle along x, and the size.
-_BASES = {"tx60": (-39.0, (316.0, 230.0, 186.0)), "rv2aj": (-20.0, (240.0, 200.0, 180.0))}
 
 
 def face_centre_mm(goniometer: Goniometer, sample: Sample, by_edge: bool) -> Point:
@@ -209,9 +186,9 @@ def _arm(bench: "Bench") -> Iterator[Part]:
     goniometer = bench.goniometer
     if not goniometer.is_arm:
         return
-    x_mm, size = _BASES[goniometer.kind]
+    x_mm, size, links = ARM_SHAPES[goniometer.kind]
     yield Box("base", FIXED, (x_mm, 0, size[2] / 2 - goniometer.height_mm), size, bears=True)
-    for link, (key, (x, y, low, high, radius_mm)) in enumerate(_LINKS[goniometer.kind].items(), 1):
+    for link, (key, (x, y, low, high, radius_mm)) in enumerate(links.items(), 1):
         name = key.replace("_", " ")
         if own := bench.cell.links.get(key):
             yield Capsule(name, link, own.start_mm, own.end_mm, own.radius_mm)

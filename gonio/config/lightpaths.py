@@ -40,12 +40,8 @@ def light_path(
         if not low <= wavelength_nm <= high:
             cause = f"{wavelength_nm:g} nm is outside the range of the {kind} {name!r}"
             raise NoLightPathError("wavelengths_nm", f"{cause}, {low:g} to {high:g} nm")
-    channels = bench.channels_nm(detector)
-    if channels is not None and not (wavelength_nm % 1 == 0 and int(wavelength_nm) in channels):
-        cause = (
-            f"the array {detector!r} reads whole nanometres from {channels[0]} to {channels[-1]}"
-        )
-        raise NoLightPathError("wavelengths_nm", f"{cause}, not {wavelength_nm:g} nm")
+    if fault := bench.detector_kind(detector).wavelength_fault(wavelength_nm):
+        raise NoLightPathError("wavelengths_nm", f"the array {detector!r} {fault}")
     return _path(bench, band, source, detector)
 
 
@@ -64,8 +60,8 @@ def _path(bench: Bench, band: Band, source: str, detector: str) -> LightPath:
     stages = band.stages | bench.sources[source].stages | bench.detectors[detector].stages
     for insert in (bench.attenuator, bench.analyzer):
         stages |= insert.stages_out if insert else {}
-    # An array takes all wavelengths at once, past the monochromator's optics.
-    optics = (None, None) if bench.channels_nm(detector) else (band.grating, band.filter)
+    tuned = bench.detector_kind(detector).needs_monochromator
+    optics = (band.grating, band.filter) if tuned else (None, None)
     return LightPath(source, detector, *optics, tuple(stages.items()))
 
 

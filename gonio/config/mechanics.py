@@ -1,10 +1,11 @@
 """The bench file's sections on what moves."""
 
 import math
-from typing import Annotated, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
+from gonio.config.arm_shapes import ARM_SHAPES
 from gonio.config.fields import NonNegative, Number, Positive, Section, Span
 
 Size: TypeAlias = Annotated[Positive, Field(le=1e5)]  # in mm
@@ -12,12 +13,15 @@ Size: TypeAlias = Annotated[Positive, Field(le=1e5)]  # in mm
 STAGES = ("delta", "gamma", "roll", "lift")
 # The axes that each kind of goniometer drives through a motion controller.
 GONIOMETER_AXES = {
-    "tx60": ("ring",),
-    "rv2aj": ("ring",),
+    **dict.fromkeys(ARM_SHAPES, ("ring",)),
     "stages": ("ring", *STAGES),
     "in-plane": ("ring", "delta", "lift"),
     "manual": ("ring",),
 }
+if TYPE_CHECKING:
+    GoniometerKind: TypeAlias = str
+else:
+    GoniometerKind = Literal[*GONIOMETER_AXES]
 
 
 class Goniometer(Section):
@@ -31,7 +35,7 @@ class Goniometer(Section):
     A manual goniometer has those stages, set by the operator.
     """
 
-    kind: Literal["tx60", "rv2aj", "stages", "in-plane", "manual"]
+    kind: GoniometerKind
     height_mm: Size = 825.0  # of the beam above the arm's mounting plane
     holder_mm: Size = 90.0  # from the flange to the sample's back
     edge_holder_mm: Size = 110.0  # from the flange's axis to the edge that the bracket grips
@@ -42,7 +46,7 @@ class Goniometer(Section):
 
     @property
     def is_arm(self) -> bool:
-        return self.kind in ("tx60", "rv2aj")
+        return self.kind in ARM_SHAPES
 
     @property
     def driven_axes(self) -> tuple[str, ...]:
@@ -53,7 +57,7 @@ class Axis(Section):
     """One axis of a motion controller, in the controller's unit: degrees or millimetres."""
 
     controller: str
-    number: Annotated[int, Field(ge=1, le=3)]
+    number: Annotated[int, Field(ge=1)]
     limits: Span  # for the ring, these are the cable wrap
     speed: Positive
     acceleration: Positive

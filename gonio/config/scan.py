@@ -7,7 +7,7 @@ from contextlib import suppress
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 import tomli_w
@@ -29,13 +29,19 @@ from gonio.config.sample import Sample
 from gonio.errors import RefusedError, suggest
 from gonio.geometry.angles import Floats, Geometry, parse_geometry
 from gonio.geometry.sets import named_set, raster, set_names
+from gonio.model.quantities import BRDF, DEFAULT_QUANTITY, QUANTITIES, Quantity
 from gonio.tables import read_geometries
 
 MAX_POINTS = 1_000_000
 MAX_WAVELENGTHS = 20_000
 MAX_VIEWS = 100_000  # positions times geometries
 
-Quantity: TypeAlias = Literal["brdf", "specular", "btdf"]
+if TYPE_CHECKING:
+    QuantityName: TypeAlias = str
+    CertifiedQuantity: TypeAlias = str
+else:
+    QuantityName = Literal[*QUANTITIES]
+    CertifiedQuantity = Literal["radiance_factor", BRDF.column]
 
 
 class Steps(Section):
@@ -74,7 +80,7 @@ class Settings(Section):
 
     geometries: tuple[Text, ...] = Field(min_length=1, max_length=MAX_VIEWS)
     wavelengths_nm: tuple[Positive, ...] = Field(min_length=1, max_length=MAX_WAVELENGTHS)
-    quantity: Quantity = "brdf"
+    quantity: QuantityName = DEFAULT_QUANTITY.name
     polarization: Literal["unpolarized", "s", "p", "stokes"] = "unpolarized"
     readings: Count = 20
     target_u_rel: Annotated[Relative, Field(gt=0)] | None = None
@@ -87,6 +93,11 @@ class Settings(Section):
     source: Name | None = None
     detector: Name | None = None
     bandwidth_nm: Positive | None = None
+
+    @property
+    def measured(self) -> Quantity:
+        """The quantity that the key `quantity` names."""
+        return QUANTITIES[self.quantity]
 
     @field_validator("geometries", mode="before")
     @classmethod
@@ -130,7 +141,7 @@ def _written(entry: Any) -> Any:
 
 class Reference(Section):
     certificate: Name
-    quantity: Literal["radiance_factor", "brdf"] | None = None
+    quantity: CertifiedQuantity | None = None
     geometry: Text | None = None  # or "same": the standard stands in each geometry of the scan
     u_rel: Annotated[Relative, Field(gt=0)] | None = None
     k: CoverageFactor | None = None

@@ -12,8 +12,9 @@ from typing import NamedTuple
 from gonio.console.charts import Digest
 from gonio.console.folder import DataFolder
 from gonio.errors import RefusedError
-from gonio.evaluation.offline import open_run
-from gonio.formats.export import FORMATS, export_text
+from gonio.evaluation.offline import EVALUATED_KINDS, open_run
+from gonio.formats.export import export_content, export_formats
+from gonio.model.quantities import QUANTITIES
 from gonio.report.certificate import report_html
 from gonio.storage.runfile import journal_path
 from gonio.storage.writer import is_live, read_any
@@ -24,25 +25,27 @@ _Stamp = tuple[tuple[int, int], ...]
 
 
 class Download(NamedTuple):
+    """A file that the console offers for a run."""
+
     label: str
     suffix: str
+    media_type: str = "application/octet-stream"
+    one_wavelength: bool = False
 
 
-_KNOWN = {
-    "results": Download("Results (CSV)", "-results.csv"),
-    "budget": Download("Budgets (CSV)", "-budget.csv"),
-    "readings": Download("Readings (CSV)", "-readings.csv"),
-    "covariance": Download("Covariance (CSV)", "-covariance.csv"),
-    "bird": Download("BiRD (JSON)", ".brdf"),
-    "zemax": Download("Zemax, at the chosen point's wavelength", ".bsdf"),
-    "astm": Download("ASTM E1392", ".astm"),
-    "dcc": Download("Digital calibration certificate (XML)", ".xml"),
-}
-DOWNLOADS = {
-    "report": Download("Report", ".html"),
-    **{name: _KNOWN.get(name, Download(name, f".{name}")) for name in FORMATS},
-    "run": Download("The run file (HDF5)", ".h5"),
-}
+def downloads() -> dict[str, Download]:
+    """The report, the export formats and the run file, by their names in a download's address."""
+    exports = {}
+    for name, each in export_formats().items():
+        label = (
+            f"{each.label}, at the chosen point's wavelength" if each.one_wavelength else each.label
+        )
+        exports[name] = Download(label, each.suffix, each.media_type, each.one_wavelength)
+    return {
+        "report": Download("Report", ".html"),
+        **exports,
+        "run": Download("The run file (HDF5)", ".h5"),
+    }
 
 
 class Entry(NamedTuple):
@@ -55,6 +58,7 @@ class Entry(NamedTuple):
     simulated: bool = False
     reason: str = ""  # why it ended early, or cannot be read
     resumable: bool = False
+    unsuited_formats: tuple[str, ...] = ()  # export formats that have no place for its content
 
 
 class Archive:
@@ -93,12 +97,12 @@ class Archive:
         path = self._folder.run_path(name)
         return self._digest(path, _stamp(path))
 
-    def export(self, name: str, format: str) -> Iterator[str]:
+    def export(self, name: str, format: str) -> Iterator[str | bytes]:
         """The report, or a format of `gonio export`. A refusal comes before this returns."""
         run = open_run(self._folder.run_path(name))
         if format == "report":
             return iter([report_html(run)])
-        pieces = iter(export_text(run, format))
+        pieces = iter(export_content(run, format))
         return chain([next(pieces, "")], pieces)
 
     def file(self, name: str) -> Path:
@@ -124,6 +128,8 @@ def _entry(name: str, path: Path, live: bool) -> Entry:
     except Exception as error:  # one damaged file must not hide the others
         return Entry(name, "unreadable", reason=str(error).replace(str(path), name))
     finished = run.complete and not journal_path(path).exists()
+    has_results = run.has_results or setup.kind in EVALUATED_KINDS
+    quantity = QUANTITIES.get(setup.quantity) if has_results else None
     return Entry(
         name,
         "measuring" if live else "complete" if finished else "unfinished",
@@ -134,4 +140,7 @@ def _entry(name: str, path: Path, live: bool) -> Entry:
         setup.simulated,
         "" if live or finished else run.history.reason or "cut off",
         resumable=setup.kind == "scan" and not (live or finished),
+        unsuited_formats=tuple(
+            key for key, each in export_formats().items() if not each.holds(quantity)
+        ),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from gonio.model.arrays import Ints
 from gonio.model.flags import EFFECTS, Flag
 from gonio.model.results import Results
-from gonio.report.curves import shares_by_effect, spans_decades, value_label
+from gonio.report.curves import shares_by_effect, spans_decades
 from gonio.report.series import Family, Series, Sorter, evenly
 from gonio.report.wording import geometry_words, percent, point_words, result_words
 from gonio.uncertainty.rounding import concise
@@ -34,7 +34,7 @@ class Digest:
 
     def columns(self) -> list[str]:
         moved = ["x, y / mm"] * bool(self.results.points.position_mm.any())
-        label = value_label(self.results.measurand)
+        label = self.results.quantity.axis_label
         return ["Point", "Geometry", *moved, "λ / nm", label, "u", "Flags"]
 
     def rows(self, shown: Sequence[int]) -> list[dict[str, Any]]:
@@ -112,7 +112,7 @@ def results_chart(digests: Mapping[str, Digest], plot: str, point: int = -1) -> 
         look = {"name": label, "color": _COLOURS[number % len(_COLOURS)]}
         drawn += _curve(digest, plot, evenly(rows.tolist(), room), look, logarithmic)
     y_axis: dict[str, Any] = {"type": "log"} if logarithmic else {"type": "value", "scale": True}
-    y_axis |= {"name": value_label(first.results.measurand), "nameTextStyle": {"align": "left"}}
+    y_axis |= {"name": first.results.quantity.axis_label, "nameTextStyle": {"align": "left"}}
     note = "; ".join(filter(None, dict.fromkeys(notes)))
     return {
         "title": {"text": note, "right": 8, "top": 4, "textStyle": _SMALL},

@@ -12,7 +12,7 @@ from fastapi import FastAPI, Request
 from fastapi.responses import FileResponse, PlainTextResponse, Response, StreamingResponse
 from nicegui import ui
 
-from gonio.console.archive import DOWNLOADS
+from gonio.console.archive import downloads
 from gonio.console.desk import Desk
 from gonio.console.guard import Guard, authority
 from gonio.console.readouts import Readouts
@@ -89,8 +89,9 @@ def _application(desk: Desk) -> FastAPI:
             response: Response = FileResponse(desk.archive.file(run))
         else:
             response = StreamingResponse(desk.archive.export(run, format))
-        name = PurePosixPath(run).stem + DOWNLOADS[format.partition(":")[0]].suffix
-        response.headers["content-type"] = "application/octet-stream"
+        offered = downloads()[format.partition(":")[0]]
+        name = PurePosixPath(run).stem + offered.suffix
+        response.headers["content-type"] = offered.media_type
         response.headers["content-disposition"] = f"attachment; filename*=utf-8''{quote(name)}"
         response.headers["cache-control"] = "no-store"
         return response

@@ -24,7 +24,7 @@ class Alignment:
         self._sloped = [False] * 4
 
         self._beam = 0 if bench.reads_radiance else 1
-        self._has_cosine = terms.context.quantity != "specular"
+        self._has_cosine = terms.context.quantity.per_solid_angle
         self._has_aperture = self._has_cosine and bench.method != "relative-radiance"
         self._cf = finite_aperture_factor(bench, signals.stands.asked_deg)
         self._of_cosine = self.geometry.jacobian[:, 2 * self._beam].T * _PER_MRAD

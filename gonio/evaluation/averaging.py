@@ -40,12 +40,16 @@ def _mean(readings: Floats) -> float:
     return float(readings.sum()) / len(readings)
 
 
+def _of_channel(block: Block, channel: int | None) -> Floats:
+    return block.signal if channel is None else block.signal[:, channel]
+
+
 class Averager:
     def __init__(self) -> None:
         self._lights: list[Mean] = []
         self._darks: list[Mean] = []
         self._nets: dict[tuple[int, int | None], Net] = {}
-        self._dark_rows: dict[int, int] = {}
+        self._dark_rows: dict[tuple[int, int | None], int] = {}
         self._last_dark: dict[Hashable, tuple[Mean, float]] = {}
         self._wander: dict[Hashable, Wander] = defaultdict(Wander)
 
@@ -73,8 +77,8 @@ class Averager:
         flags, time_s = Flag(0), mean_time_s(block)
         dark, dark_row, u_dark_drift = Mean(), -1, 0.0
         if dark_block := matcher.dark(block):
-            dark_row = self._dark_row(dark_block)
-            dark, wander = self._darks[dark_row], self._wander[setting_of(block)]
+            dark_row = self._dark_row(dark_block, channel)
+            dark, wander = self._darks[dark_row], self._wander[setting_of(block), channel]
             gap_s = abs(time_s - mean_time_s(dark_block))
             if wander.exceeds_noise and not math.isnan(gap_s):
                 u_dark_drift = math.sqrt(wander.variance_per_s * gap_s)
@@ -82,7 +86,7 @@ class Averager:
         elif block.role in matcher.dark_roles:
             flags |= Flag.NO_DARK
 
-        readings = block.signal if channel is None else block.signal[:, channel]
+        readings = _of_channel(block, channel)
         value, monitor, net_monitor = _mean(readings), 1.0, 1.0
         if len(block.monitor):
             monitor = _mean(block.monitor)
@@ -109,19 +113,20 @@ class Averager:
             flags |= Flag.WEAK
         return Net(len(self._lights) - 1, (value - dark.value) / scale, u, time_s, flags)
 
-    def _dark_row(self, block: Block) -> int:
-        if block.number not in self._dark_rows:
+    def _dark_row(self, block: Block, channel: int | None) -> int:
+        if (block.number, channel) not in self._dark_rows:
             monitor = (0.0, 0.0)
             if len(block.monitor):
                 monitor = _mean(block.monitor), block_scatter(block, block.monitor).u
-            scatter = block_scatter(block, block.signal)
-            dark = Mean(block.number, _mean(block.signal), scatter.u, scatter.dof, *monitor)
-            setting, time_s = setting_of(block), mean_time_s(block)
+            readings = _of_channel(block, channel)
+            scatter = block_scatter(block, readings)
+            dark = Mean(block.number, _mean(readings), scatter.u, scatter.dof, *monitor)
+            setting, time_s = (setting_of(block), channel), mean_time_s(block)
             before, before_s = self._last_dark.get(setting, (dark, math.nan))
             if time_s > before_s:
                 change, noise = dark.value - before.value, dark.u**2 + before.u**2
                 self._wander[setting].add(change, noise, time_s - before_s)
             self._last_dark[setting] = dark, time_s
-            self._dark_rows[block.number] = len(self._darks)
+            self._dark_rows[block.number, channel] = len(self._darks)
             self._darks.append(dark)
-        return self._dark_rows[block.number]
+        return self._dark_rows[block.number, channel]

@@ -84,7 +84,7 @@ def add_detectors(terms: Terms) -> None:
             rows = np.unique(signals.drift_row[where])
             u_drift[rows] = np.sqrt(np.maximum(u_drift[rows] ** 2 - u_stated**2, 0))
             unknown &= ~where
-        if terms.context.quantity == "specular":
+        if terms.context.quantity.follows_beam:
             if detector.u_specular_uniformity_rel is None:
                 terms.leave_out("detector-uniformity", where)
             else:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gonio.model.arrays import Floats, Ints
 from gonio.model.flags import Flag
+from gonio.model.quantities import Quantity
 from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.uncertainty.budget import Budget, Component
 from gonio.uncertainty.dual import Dual, Use
@@ -30,7 +31,7 @@ def combine(repetitions: Sequence[Repetition]) -> Results:
     runs = [each.results for each in repetitions]
     first, aligned = runs[0], _aligned(repetitions)
     budgets = {
-        name: _mean([each[name] for each in aligned], name, first.measurand)
+        name: _mean([each[name] for each in aligned], name, first.quantity)
         for name in first.budgets
     }
     if "dop" in budgets:  # of the mean state, which is not the mean of the degrees
@@ -60,7 +61,7 @@ def difference(later: Repetition, earlier: Repetition) -> Budget:
     return _weighted_sum(a.value - b.value, [a, b], [one, -one])
 
 
-def _mean(budgets: list[Budget], name: str, measurand: str) -> Budget:
+def _mean(budgets: list[Budget], name: str, measured_quantity: Quantity) -> Budget:
     values = np.array([budget.value for budget in budgets])
     measured = np.isfinite(values)
     count = measured.sum(axis=0)
@@ -73,11 +74,12 @@ def _mean(budgets: list[Budget], name: str, measurand: str) -> Budget:
     explained = np.nansum([budget.u**2 for budget in budgets], axis=0) - count * mean.u**2
     dof, repeated = np.maximum(count - 1, 1), count > 1
     excess = np.where(repeated, np.maximum(squares - np.maximum(explained, 0), 0), 0) / dof
+    unit = "" if name in STOKES_OUTPUTS else measured_quantity.ascii_unit
     # What changes from run to run mostly scales a whole run, so it counts as common to all points.
     scatter = Input.of(
-        REPRODUCIBILITY if name == measurand else f"{REPRODUCIBILITY}_{name}",
+        REPRODUCIBILITY if name == measured_quantity.column else f"{REPRODUCIBILITY}_{name}",
         0, np.sqrt(excess / np.maximum(count, 1)), dof,
-        unit="1/sr" if name.startswith(("brdf", "btdf")) else "1",
+        unit=unit or "1",
         type="A", correlation="full", effect=REPRODUCIBILITY, scope="run",
     )  # fmt: skip
     entry = np.where(repeated, np.arange(len(value)), UNUSED)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from gonio.config.bench import Bench
-from gonio.config.scan import Quantity
 from gonio.evaluation.standard import Standard
 from gonio.evaluation.tabulated import Tabulated
 from gonio.model.points import Points
+from gonio.model.quantities import DEFAULT_QUANTITY, Quantity
 from gonio.tables import Fluorescence
 
 
@@ -15,7 +15,7 @@ class Context:
     bench: Bench
     points: Points
     bandwidth_nm: float
-    quantity: Quantity = "brdf"
+    quantity: Quantity = DEFAULT_QUANTITY
     slopes: str = "neighbours"
     slope_step_deg: float = 1.0
     target_u_rel: float | None = None

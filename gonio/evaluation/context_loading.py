@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gonio.config.bench import Bench
-from gonio.config.scan import Quantity, Scan
+from gonio.config.scan import Scan
 from gonio.errors import RefusedError
 from gonio.evaluation.bench_effects import check_components
 from gonio.evaluation.context import Context
@@ -14,12 +14,13 @@ from gonio.evaluation.sample_effects import fluorescence_correction
 from gonio.evaluation.standard_loading import load_standard
 from gonio.evaluation.tabulated import Tabulated
 from gonio.model.points import Points
+from gonio.model.quantities import quantity_named
 from gonio.storage.runfile import SIGNATURE, read_run
 from gonio.tables import read_fluorescence, read_stokes
 
 
 def context_for(
-    bench: Bench, scan: Scan | None, points: Points, quantity: Quantity, notes: list[str]
+    bench: Bench, scan: Scan | None, points: Points, quantity: str, notes: list[str]
 ) -> Context:
     """Refuses now whatever the evaluation would refuse after the readings are taken."""
     if bench.is_relative and (scan is None or scan.reference is None):
@@ -30,7 +31,7 @@ def context_for(
     check_components(bench)
     uniformity_rel = _cite_records(bench, scan, notes)
     if scan is None:
-        return Context(bench, points, bench.optics.bandwidth_nm, quantity)
+        return Context(bench, points, bench.optics.bandwidth_nm, quantity_named(quantity))
     if scan.reference and not bench.is_relative:
         raise scan.files.refuse(("reference",), f"{bench.name} is absolute, and uses no standard")
     if scan.sample.stokes and "polarizer" in bench.instruments:
@@ -45,7 +46,7 @@ def context_for(
         bench,
         points,
         settings.bandwidth_nm or bench.optics.bandwidth_nm,
-        quantity,
+        quantity_named(quantity),
         settings.slopes,
         settings.slope_step_deg,
         settings.target_u_rel,

@@ -17,8 +17,6 @@ from gonio.evaluation.terms import Terms, input_from_estimate
 from gonio.model.arrays import Floats
 from gonio.uncertainty.dual import ALL, Number, Rows, Variables, best_estimates
 
-MEASURANDS = {"brdf": "brdf", "specular": "reflectance", "btdf": "btdf"}
-
 
 class MeasurementEquation:
     """The signal ratio times the factors of `Terms`.
@@ -29,7 +27,7 @@ class MeasurementEquation:
 
     def __init__(self, context: Context, signals: Signals) -> None:
         bench = context.bench
-        self.name = MEASURANDS[context.quantity]
+        self.name = context.quantity.column
         self.terms = terms = Terms(context, signals)
         self._ratios = Ratios(terms)
         alignment = Alignment(terms)
@@ -42,7 +40,7 @@ class MeasurementEquation:
         if bench.is_relative:
             self._ratios.weighting = alignment.standard
             bench_effects.add_standard(terms)
-        elif context.quantity != "specular":
+        elif context.quantity.per_solid_angle:
             bench_effects.add_solid_angle(terms)
         bench_effects.add_detectors(terms)
         bench_effects.add_stray_light(terms)

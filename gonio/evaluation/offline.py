@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -10,17 +10,18 @@ import tomli_w
 from gonio.config.bench import Bench, require_real_records
 from gonio.config.files import Files
 from gonio.config.presets import BenchLike, load_bench
-from gonio.config.scan import Quantity, Scan
-from gonio.errors import RefusedError, suggest
+from gonio.config.scan import Scan
+from gonio.errors import RefusedError
 from gonio.evaluation.context import Context
 from gonio.evaluation.context_loading import context_for
 from gonio.evaluation.results import evaluate_blocks
 from gonio.evaluation.tabulated import geometry_keys
 from gonio.formats.readings_in import ReadingsImport
-from gonio.geometry.angles import Geometry
+from gonio.geometry.angles import Geometry, viewing_separation_deg
 from gonio.model.arrays import Floats
 from gonio.model.flags import Flag
 from gonio.model.points import Points
+from gonio.model.quantities import QUANTITIES, Quantity, quantity_named, scattered_quantity
 from gonio.model.results import Results
 from gonio.storage.run import Run
 from gonio.storage.runfile import is_run_file, journal_path, require_new, write_new
@@ -31,13 +32,13 @@ from gonio.tables.angular import is_simulated
 from gonio.uncertainty.montecarlo import MAX_DRAWS, MIN_DRAWS
 
 _MOST_COLLECTED = 1.1
-_EVALUATED = ("scan", "table")
+EVALUATED_KINDS = ("scan", "table")  # the kinds of run whose readings give results
 
 
 def open_run(path: Path) -> Run:
     """A run that was cut off, or is still going, is evaluated as far as it got."""
     run = read_any(path)
-    if run.has_results or run.setup.kind not in _EVALUATED:
+    if run.has_results or run.setup.kind not in EVALUATED_KINDS:
         return run
     context = context_for(run.bench, run.scan, run.setup.points, run.setup.quantity, [])
     return Run(path, run.setup, run.history, evaluate_blocks(context, run.blocks()), run.blocks)
@@ -58,7 +59,7 @@ def evaluate(
     if not (is_run_file(source) or journal_path(source).exists()):
         return _evaluate_table(source, out, bench, scan, quantity, draws)
     run = read_any(source)
-    if run.setup.kind not in _EVALUATED:
+    if run.setup.kind not in EVALUATED_KINDS:
         raise RefusedError(f"{source}: a {run.setup.kind} run cannot be evaluated again")
     if quantity not in (None, run.setup.quantity):
         raise RefusedError(f"{source}: was measured as {run.setup.quantity}, not as {quantity}")
@@ -105,7 +106,7 @@ def _in_place_of(run: Run, bench: Bench) -> Bench:
         for name in np.unique(names).tolist():
             if name not in getattr(bench, key):
                 raise bench.files.refuse((key,), f"lacks {name!r}, which {run.path} used")
-            if key == "detectors" and bench.channels_nm(name) != old.channels_nm(name):
+            if key == "detectors" and bench.detector_kind(name) != old.detector_kind(name):
                 raise bench.files.refuse((key, name), f"is another kind than {run.path} used")
     return bench
 
@@ -153,7 +154,7 @@ def _evaluate_table(
     imported = ReadingsImport(readings, present, measured)
     notes += [f"{source.name}: {note}" for note in imported.notes()]
     described = _described(scan, None, imported.points, None) if scan else None
-    context = context_for(present, described, imported.points, measured, notes)
+    context = context_for(present, described, imported.points, measured.name, notes)
     _check_standard(context, readings)
     results = evaluate_blocks(context, imported.blocks, draws)
     for point in np.flatnonzero(results.flags & Flag.NOT_MEASURED).tolist():
@@ -164,7 +165,7 @@ def _evaluate_table(
         cause = "more light leaves the sample than reaches it; check the roles and the gains"
         imported.refuse_at(imported.first_rows[point], cause)
     setup = Setup(
-        present.files, None, imported.points, source.stem, "table", measured,
+        present.files, None, imported.points, source.stem, "table", measured.name,
         simulated=is_simulated(readings.table), attachments={source.name: data},
     )  # fmt: skip
     setup = _described_setup(setup, context, described, notes)
@@ -174,7 +175,7 @@ def _evaluate_table(
 def _collected_share(bench: Bench, results: Results) -> Floats:
     """Of the incident light, what the aperture takes in; less three times its uncertainty."""
     least = results.budget.value - 3 * results.budget.u
-    if results.measurand == "reflectance":
+    if results.quantity.follows_beam:
         return least
     solid_angle_sr = bench.optics.aperture_area_mm2.value / bench.optics.distance_mm.value**2
     theta_deg = results.points.angles_deg[:, 0 if bench.reads_radiance else 2]
@@ -183,20 +184,21 @@ def _collected_share(bench: Bench, results: Results) -> Floats:
 
 def _quantity(readings: Readings, stated: object, notes: list[str]) -> Quantity:
     table = readings.table
-    theta_i, phi_i, theta_r, phi_r = readings.angles_deg[readings.role == "reflected"].T
     if stated is None and table.has("quantity"):
         words = table.texts("quantity")
         table.refuse(words != words[0], "differs from the first row's", "quantity")
         stated = str(words[0]).lower() or None
-    if stated is None:
-        stated = "btdf" if len(theta_r) and (theta_r > 90).all() else "brdf"
-        if np.allclose(theta_i, theta_r) and np.allclose((phi_r - phi_i) % 360, 180):
+    if stated is not None:
+        return quantity_named(str(stated))
+    angles = readings.angles_deg[readings.role == "reflected"]
+    assumed = scattered_quantity(transmitted=len(angles) > 0 and bool((angles[:, 2] > 90).all()))
+    for other in QUANTITIES.values():
+        off_beam_deg = viewing_separation_deg(angles, other.into_beam(angles))
+        if other.follows_beam and np.allclose(off_beam_deg, 0, atol=1e-3):
             notes.append(
-                "taken as a BRDF; for the reflectance of a mirror, say --quantity specular"
+                f"taken as a {assumed.noun}; for the {other.noun}, say --quantity {other.name}"
             )
-    if stated not in get_args(Quantity):
-        raise RefusedError(f"{stated!r} is no quantity; {suggest(str(stated), get_args(Quantity))}")
-    return cast(Quantity, stated)
+    return assumed
 
 
 def _check_standard(context: Context, readings: Readings) -> None:

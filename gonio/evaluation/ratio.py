@@ -12,7 +12,6 @@ from gonio.model.arrays import Floats, Ints
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import UNUSED, Input
 
-_UNITS = {"sr830": "V", "keithley6485": "A", "cs2000": "W/(sr m2 nm)"}
 _SIDES = ("reflected", "incident")
 
 # Multiplies one incident or reference signal, given its rows among the means.
@@ -66,10 +65,9 @@ class Ratios:
     def __init__(self, terms: Terms) -> None:
         self._terms, self._signals = terms, terms.signals
         bench = terms.bench
-        drivers = {
-            bench.instruments[bench.detectors[name].meter].driver for name in terms.detectors
-        }
-        unit = _UNITS.get(drivers.pop(), "") if len(drivers) == 1 else ""
+        meters = (bench.instruments[bench.detectors[name].meter] for name in terms.detectors)
+        units = {meter.model.signal_unit for meter in meters}
+        unit = units.pop() if len(units) == 1 else ""
         self.reflected = _Net("reflected", self._signals.reflected, unit)
         name = "reference" if bench.is_relative else "incident"
         self.incident = _Net(name, self._signals.incident, unit)

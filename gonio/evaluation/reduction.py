@@ -52,6 +52,7 @@ class _Pair:
 class Reducer:
     def __init__(self, bench: Bench, points: Points, same_geometry: bool = False) -> None:
         self._bench, self._points, self._same_geometry = bench, points, same_geometry
+        self._kinds = {name: bench.detector_kind(name) for name in bench.detectors}
         self._reflected, self._incident = Averager(), Averager()
         self._stands: dict[Stand, int] = {}
         self._ratios: dict[int, dict[int, _Ratio]] = defaultdict(dict)
@@ -88,7 +89,7 @@ class Reducer:
         pairs: dict[tuple[str, str], dict[int, _Pair]] = defaultdict(dict)
         for block in blocks:
             if block.role == "reflected" and (incidents := matcher.incidents(block)):
-                for point, channel in self._served(block):
+                for point, channel in self._kinds[block.detector].served(block, self._points):
                     path = pairs[block.source, block.detector]
                     ratio = self._ratio(block, channel, incidents, matcher, path)
                     ratio.flags |= flags
@@ -100,16 +101,6 @@ class Reducer:
         self._reflected.next_bracket()
         self._incident.next_bracket()
         self._open = {}
-
-    def _served(self, block: Block) -> list[tuple[int, int | None]]:
-        if block.signal.ndim == 1:
-            return [(block.point, None)]
-        points, channels = self._points, self._bench.channels_nm(block.detector) or range(0)
-        return [
-            (point, channels.index(round(points.wavelength_nm[point])))
-            for point in points.in_view_of(block.point)
-            if points.band[point] == points.band[block.point]
-        ]
 
     def _state(self, block: Block, point: int) -> int:
         if self._points.polarization[point] == "stokes":

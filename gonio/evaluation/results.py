@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gonio.evaluation.context import Context
-from gonio.evaluation.equation import MEASURANDS, MeasurementEquation
+from gonio.evaluation.equation import MeasurementEquation
 from gonio.evaluation.reduction import Reducer
 from gonio.evaluation.signals import Signals
 from gonio.evaluation.terms import Terms
@@ -40,7 +40,7 @@ def evaluate_signals(
 ) -> Results:
     size = int(context.points.requested.sum())
     points = context.points.take(slice(size))
-    name = MEASURANDS[context.quantity]
+    name = context.quantity.column
     flags = np.full(size, Flag.NOT_MEASURED, dtype=np.int64)
     time_s = np.full(size, np.nan)
     if signals is None or len(signals.point) < len(context.points):
@@ -88,7 +88,8 @@ def _flags(terms: Terms, budgets: dict[str, Budget], name: str) -> NDArray[np.in
     if dop := budgets.get("dop"):
         flags[dop.value < 3 * dop.u] |= Flag.DOP_NEAR_ZERO
     for detector, where in terms.detectors.items():
-        if (curve := terms.bench.detectors[detector].signature_sr) and name != "reflectance":
+        curve = terms.bench.detectors[detector].signature_sr
+        if curve and terms.context.quantity.per_solid_angle:
             floor = np.interp(terms.points.wavelength_nm, curve.wavelength_nm, curve.value, 0, 0)
             flags[where & (budget.value < floor)] |= Flag.BELOW_SIGNATURE
     return flags

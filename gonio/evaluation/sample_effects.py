@@ -22,7 +22,7 @@ def fluorescence_correction(context: Context, points: Points) -> Floats:
     correction = np.zeros(len(points))
     if table is None:
         return correction
-    if bench.monochromatic_source or context.quantity != "brdf":
+    if bench.monochromatic_source or not context.quantity.has_radiance_factor:
         raise RefusedError(
             "sample.fluorescence: this correction is for a BRDF under broadband light; "
             f"on {bench.name} the detector would need a known spectral response"
@@ -117,7 +117,7 @@ def add_slopes(terms: Terms, alignment: Alignment, value: Floats, noise_rel: Flo
     found = angular_slopes(terms.context, terms.points, value, noise_rel)
     terms.leave_out("slopes", np.any(~found.slope_known, axis=0))
     alignment.add_slopes(found.slope)
-    if terms.context.quantity == "specular":
+    if terms.context.quantity.follows_beam:
         return
     terms.leave_out("aperture-averaging", np.any(~found.curvature_known, axis=0))
     if not (known := np.any(found.curvature_known, axis=0)).any():

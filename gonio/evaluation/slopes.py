@@ -39,8 +39,8 @@ def neighbouring_views(context: Context, views: Points) -> list[Ints]:
     beams = directions(views.angles_deg)
     state = np.unique(views.polarization, return_inverse=True)[1]
     found = []
-    for beam in (0,) if context.quantity == "specular" else (0, 1):
-        other = beams[1 - beam] * (context.quantity != "specular")
+    for beam in (0,) if context.quantity.follows_beam else (0, 1):
+        other = np.zeros_like(beams[0]) if context.quantity.follows_beam else beams[1 - beam]
         equal = np.column_stack([other, views.position_mm, state]) * _APART
         coordinates = np.column_stack([beams[beam], equal])
         distance, near = cKDTree(coordinates).query(
@@ -115,8 +115,8 @@ def angular_slopes(context: Context, points: Points, value: Floats, noise_rel: F
             result.curvature[tangent] = (second + first * first) * curved
             for power, sums in ((1, result.weight), (2, result.weight_squares)):
                 sums[tangent] = np.sum(weights[:, own + 2] ** power, axis=-1)[view] * curved
-    if context.quantity == "specular":
-        result.slope_known[1:] = True  # a mirror's reflectance depends on θi alone
+    if context.quantity.follows_beam:
+        result.slope_known[1:] = True  # the regular beam depends on θi alone
     return result
 
 

@@ -11,6 +11,7 @@ from gonio.evaluation.tabulated import Tabulated, geometry_keys
 from gonio.formats.detect import is_brdf_file, read_brdf_file
 from gonio.geometry.angles import Geometry, parse_geometry
 from gonio.model.arrays import Floats
+from gonio.model.quantities import BRDF
 from gonio.model.results import is_statistical
 from gonio.storage.runfile import SIGNATURE, read_run
 from gonio.tables import read_spectrum
@@ -42,7 +43,7 @@ class _Loader:
         results = (run := read_run(Path(self._name), self._data)).results
         points, budget = results.points, results.budget
         rows = np.isfinite(budget.value) & np.isin(points.polarization, ("unpolarized", "stokes"))
-        if results.measurand != "brdf" or not rows.any():
+        if not results.quantity.has_radiance_factor or not rows.any():
             raise self._refuse("certificate", f"{self._name} holds no BRDF for unpolarized light")
         u_own = budget.u_from(is_statistical)
         u_shared = budget.u_from(lambda quantity: not is_statistical(quantity))
@@ -75,13 +76,16 @@ class _Loader:
         if reference.quantity is None:
             cause = f'say whether {self._name} gives a "radiance_factor" or a "brdf"'
             raise self._refuse("quantity", cause)
-        if spectrum.quantity_hint and (spectrum.quantity_hint == "brdf") != (
-            reference.quantity == "brdf"
+        if spectrum.quantity_hint and (spectrum.quantity_hint == BRDF.column) != (
+            reference.quantity == BRDF.column
         ):
             raise self._refuse(
                 "quantity", f"{self._name} heads its values {spectrum.quantity_hint!r}"
             )
-        if reference.quantity == "brdf" and (most := spectrum.value.max()) > MAX_FRACTION / np.pi:
+        if (
+            reference.quantity == BRDF.column
+            and (most := spectrum.value.max()) > MAX_FRACTION / np.pi
+        ):
             cause = f'a BRDF of {most:g} is too high for a standard; is it a "radiance_factor"?'
             raise self._refuse("quantity", f"{self._name}: {cause}")
         if self._geometry is None and len(set(geometry_keys(scanned_deg))) > 1:

@@ -5,12 +5,14 @@ import numpy as np
 from gonio.errors import RefusedError
 from gonio.formats import common_out
 from gonio.formats.common_out import one_line
+from gonio.formats.export_format import ExportFormat
+from gonio.model.quantities import BRDF
 from gonio.storage.run import Run
 
 
 def astm_text(run: Run) -> list[str]:
     """A row for each geometry, and a column for each wavelength."""
-    rows = common_out.measured_rows(run, "astm", ("brdf",))
+    rows = common_out.measured_rows(run)
     common_out.require_one_position(run, rows, "astm")
     light = common_out.one_polarization(run, rows, "astm")
     points = run.results.points
@@ -27,7 +29,7 @@ def astm_text(run: Run) -> list[str]:
     counts, sums = (
         np.bincount(cell[rows], weights, len(geometries) * len(wavelengths_nm))
         .reshape(len(geometries), -1)
-        for weights in (None, run["brdf"][rows])
+        for weights in (None, run[BRDF.column][rows])
     )  # fmt: skip
     bands = counts.any(axis=0)
     whole = np.array([at for at in np.argsort(first) if counts[at, bands].all()], dtype=np.intp)
@@ -67,3 +69,8 @@ def astm_text(run: Run) -> list[str]:
         *(f"{keyword} {one_line(text)}\n" for keyword, text in keywords.items() if text),
         *(",".join(map(repr, row)) + "\n" for row in table.tolist()),
     ]
+
+
+ASTM = ExportFormat(
+    label="ASTM E1392", suffix=".astm", media_type="text/plain", write=astm_text, only_for=BRDF
+)

@@ -9,8 +9,10 @@ import numpy as np
 from gonio.config.bench import Lab
 from gonio.config.sample import Sample
 from gonio.formats import common_out
+from gonio.formats.export_format import ExportFormat
 from gonio.geometry.angles import normalize
 from gonio.model.arrays import Ints
+from gonio.model.quantities import BRDF
 from gonio.model.results import STOKES_OUTPUTS
 from gonio.storage.run import Run
 from gonio.tables.quantities import ANGLES
@@ -24,7 +26,7 @@ _NO_EMAIL = "not-stated@example.invalid"  # the schema demands an address
 
 
 def bird_json(run: Run) -> list[str]:
-    rows = common_out.measured_rows(run, "bird", ("brdf",))
+    rows = common_out.measured_rows(run)
     content = {"metadata": _metadata(run, rows), "data": _data(run, rows)}
     return [_laid_out(content), "\n"]
 
@@ -117,7 +119,7 @@ def _bench(run: Run) -> dict[str, Any]:
 
 
 def _data(run: Run, rows: Ints) -> dict[str, Any]:
-    points, brdf = run.results.points, run["brdf"][rows]
+    points, brdf = run.results.points, run[BRDF.column][rows]
     data: dict[str, Any] = {
         name: {"unit": "deg", "values": angles.tolist()}
         for name, angles in zip(ANGLES, normalize(points.angles_deg[rows]).T, strict=True)
@@ -169,3 +171,12 @@ def _further_variables(run: Run, rows: Ints) -> dict[str, Any]:
         variables |= column(name, f"{what} of the reflected light; s-polarized is s1 = 1")
         variables |= column(f"u_{name}", f"Standard uncertainty of {name}")
     return variables
+
+
+BIRD = ExportFormat(
+    label="BiRD (JSON)",
+    suffix=".brdf",
+    media_type="application/json",
+    write=bird_json,
+    only_for=BRDF,
+)

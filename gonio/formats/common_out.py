@@ -21,12 +21,6 @@ CONVENTION = (
 SIMULATED = "SIMULATED DATA: these values come from a simulation, and describe no real sample."
 UNFINISHED = "UNFINISHED RUN: it stopped before all its points were measured."
 
-QUANTITY_NAMES = {
-    "brdf": "Bidirectional reflectance distribution function (BRDF)",
-    "btdf": "Bidirectional transmittance distribution function (BTDF)",
-    "reflectance": "Specular reflectance",
-}
-
 FLAG_MEANINGS = {
     "refused": "The bench cannot measure this point.",
     "not-measured": "The run ended before this point was measured.",
@@ -55,16 +49,16 @@ _METHODS = {
     "calibrated standard.",
     "relative-flux": "Relative: the flux from the sample is compared with that from a calibrated "
     "standard.",
-    "specular": "Absolute: the whole reflected beam is compared with the incident beam.",
 }
 
 
-def method_of(run: Run) -> str:
-    return "specular" if run.results.measurand == "reflectance" else run.bench.method
-
-
 def method_words(run: Run) -> str:
-    return _METHODS[method_of(run)]
+    """A sentence on how the run's quantity was measured."""
+    quantity = run.results.quantity
+    if not quantity.follows_beam:
+        return _METHODS[run.bench.method]
+    beam = "transmitted" if quantity.transmitted else "reflected"
+    return f"Absolute: the whole {beam} beam is compared with the incident beam."
 
 
 def warnings_of(run: Run) -> list[str]:
@@ -110,13 +104,8 @@ def not_evaluated(run: Run) -> dict[str, int]:
     return {EFFECTS.get(effect, effect): int(where.sum()) for effect, where in missing.items()}
 
 
-def measured_rows(run: Run, format: str, measurands: Sequence[str] = ()) -> Ints:
-    """The points that have a result. Refuses a quantity that is not among `measurands`."""
-    measurand = run.results.measurand
-    if measurands and measurand not in measurands:
-        raise RefusedError(
-            f"{run.path}: holds a {measurand}, for which {format} has no place; use dcc or results"
-        )
+def measured_rows(run: Run) -> Ints:
+    """The points that have a result. Refuses a run in which none has."""
     if not len(rows := np.flatnonzero(np.isfinite(run.results.budget.value))):
         raise RefusedError(f"{run.path}: no point has a result, so there is nothing to export")
     return rows

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from gonio.errors import RefusedError
+from gonio.formats.export_format import ExportFormat
 from gonio.model.blocks import DARK, Block, used_blocks
 from gonio.storage.run import Run
 from gonio.uncertainty.budget import BudgetLine
 
 MAX_COVARIANCE_POINTS = 3000
 _ROWS_AT_ONCE = 5000
-_READINGS = (
+_READING_COLUMNS = (
     *("role", "theta_i", "phi_i", "theta_r", "phi_r", "wavelength_nm", "signal", "polarization"),
     *("monitor", "gain", "range", "time_s", "point", "block", "dark_block", "used", "x_mm", "y_mm"),
     *("setting_deg", "ring_deg", "monitor_range", "aperture_c", "source", "detector", "quantity"),
@@ -77,7 +78,7 @@ def readings_csv(run: Run) -> Iterator[str]:
     marks = np.array([(b.bracket, b.attempt, b.closes) for b in run.blocks()], int).reshape(-1, 3)
     used = used_blocks(marks[:, 0], marks[:, 1], marks[:, 2] > 0).tolist()
     rows = (row for pair in zip(run.blocks(), used, strict=False) for row in _rows(run, *pair))
-    return csv_text(_READINGS, rows)
+    return csv_text(_READING_COLUMNS, rows)
 
 
 def _rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]:
@@ -106,15 +107,40 @@ def _rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]:
 
 def _served(run: Run, block: Block, own: bool) -> list[tuple[int | str, float, int | None]]:
     """Point, wavelength and channel. Of a spectrum, only the wavelengths that were asked for."""
-    if block.signal.ndim == 1:
+    if not block.is_spectrum:
         group = block.group if block.group >= 0 else block.point if own else ""
         return [(group, block.wavelength_nm, None)]
-    points, channels = run.setup.points, run.bench.channels_nm(block.detector) or range(0)
-    in_view = points.in_view_of(block.point if own else 0)
-    rows = [row for row in in_view if points.detector[row] == block.detector]
+    points, kind = run.setup.points, run.bench.detector_kind(block.detector)
     if own:
-        rows = [row for row in rows if points.band[row] == points.band[block.point]]
-    else:
-        rows = [row for row in rows if points.source[row] == block.source]
-    wanted = ((row if own else "", float(points.wavelength_nm[row])) for row in rows)
-    return [(row, nm, channels.index(round(nm))) for row, nm in dict.fromkeys(wanted)]
+        served = kind.served(block, points)
+        return [(point, float(points.wavelength_nm[point]), channel) for point, channel in served]
+    wavelengths_nm = (
+        float(points.wavelength_nm[point])
+        for point in points.in_view_of(0)
+        if (points.source[point], points.detector[point]) == (block.source, block.detector)
+    )
+    return [("", nm, kind.channel(nm)) for nm in dict.fromkeys(wavelengths_nm)]
+
+
+RESULTS = ExportFormat(
+    label="Results (CSV)", suffix="-results.csv", media_type="text/csv", write=results_csv
+)
+
+
+BUDGET = ExportFormat(
+    label="Budgets (CSV)", suffix="-budget.csv", media_type="text/csv", write=budget_csv
+)
+
+
+READINGS = ExportFormat(
+    label="Readings (CSV)",
+    suffix="-readings.csv",
+    media_type="text/csv",
+    write=readings_csv,
+    needs_results=False,
+)
+
+
+COVARIANCE = ExportFormat(
+    label="Covariance (CSV)", suffix="-covariance.csv", media_type="text/csv", write=covariance_csv
+)

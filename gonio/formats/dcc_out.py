@@ -8,6 +8,7 @@ import numpy as np
 
 from gonio.config.bench import Lab
 from gonio.formats import common_out
+from gonio.formats.export_format import ExportFormat
 from gonio.model.arrays import Floats, Ints
 from gonio.model.results import STOKES_OUTPUTS
 from gonio.storage.run import Run
@@ -28,7 +29,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def dcc_xml(run: Run) -> list[str]:
-    rows = common_out.measured_rows(run, "dcc")
+    rows = common_out.measured_rows(run)
     root = Element("dcc:digitalCalibrationCertificate", _ROOT)
     _administrative(_add(root, "administrativeData"), run, rows)
     _measurement(_add(root, "measurementResults/measurementResult"), run, rows)
@@ -123,7 +124,7 @@ def _statements(run: Run, rows: Ints) -> Iterable[str]:
 
 
 def _measurement(node: Element, run: Run, rows: Ints) -> None:
-    name = common_out.QUANTITY_NAMES[run.results.measurand]
+    name = run.results.quantity.title
     _say(node, "name", name, "(SIMULATED)" * run.simulated)
     _say(node, "description", common_out.CONVENTION)
     methods = _add(node, "usedMethods")
@@ -184,7 +185,7 @@ def _columns(node: Element, run: Run, rows: Ints) -> None:
     column("wavelength_nm", r"\nano\metre")
     states = common_out.incident_states(run, rows)
     _add(_quantity(node, "polarization"), "charsXMLList", " ".join(states))
-    units = {measurand: _ONE if measurand == "reflectance" else _PER_SR}
+    units = {measurand: _PER_SR if results.quantity.per_solid_angle else _ONE}
     units |= {name: _ONE for name in ("radiance_factor", *STOKES_OUTPUTS) if name in run.columns}
     for name, unit in units.items():
         k = results.budgets.get(name, results.budget).k[rows]
@@ -199,3 +200,11 @@ def _columns(node: Element, run: Run, rows: Ints) -> None:
 
 def _listed(values: Floats) -> str:
     return " ".join(map(repr, np.asarray(values, dtype=float).tolist()))
+
+
+DCC = ExportFormat(
+    label="Digital calibration certificate (XML)",
+    suffix=".xml",
+    media_type="application/xml",
+    write=dcc_xml,
+)

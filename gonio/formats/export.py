@@ -1,51 +1,76 @@
-"""The formats that a run can be written in."""
+"""The formats that a run can be written in, and the writing of output files.
+
+A new format is a module that defines an `ExportFormat`, and a line in `FORMATS`.
+"""
 
 import os
 import sys
 from collections.abc import Iterable
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 from gonio.errors import RefusedError, suggest
+from gonio.formats.export_format import ExportFormat
 from gonio.storage.run import Run
 from gonio.storage.runfile import is_run_file
 from gonio.tables.text import storable
 
-# Each function takes a run and gives the file's text in pieces. It refuses before the first.
+# Where each format is defined. A module is imported only when its format is asked for.
 FORMATS = {
-    "results": "csv_out:results_csv",
-    "budget": "csv_out:budget_csv",
-    "readings": "csv_out:readings_csv",
-    "covariance": "csv_out:covariance_csv",
-    "bird": "bird_out:bird_json",
-    "zemax": "zemax_out:zemax_text",
-    "astm": "astm_out:astm_text",
-    "dcc": "dcc_out:dcc_xml",
+    "results": "gonio.formats.csv_out:RESULTS",
+    "budget": "gonio.formats.csv_out:BUDGET",
+    "readings": "gonio.formats.csv_out:READINGS",
+    "covariance": "gonio.formats.csv_out:COVARIANCE",
+    "bird": "gonio.formats.bird_out:BIRD",
+    "zemax": "gonio.formats.zemax_out:ZEMAX",
+    "astm": "gonio.formats.astm_out:ASTM",
+    "dcc": "gonio.formats.dcc_out:DCC",
 }
 
 
-def export_text(run: Run, format: str) -> Iterable[str]:
-    """`zemax:633` names the wavelength, of which that format holds one."""
-    format, *wavelength = format.split(":", 1) if format.startswith("zemax:") else [format]
-    if format not in FORMATS:
-        raise RefusedError(f"{format!r} is no format; {suggest(format, FORMATS)}")
-    module, function = FORMATS[format].split(":")
-    write = getattr(import_module(f"gonio.formats.{module}"), function)
-    pieces: Iterable[str] = write(run, *wavelength)
-    return pieces
+def format_named(name: str) -> ExportFormat:
+    """The format of that name. Raises RefusedError for an unknown one."""
+    if name not in FORMATS:
+        raise RefusedError(f"{name!r} is no format; {suggest(name, FORMATS)}")
+    found: ExportFormat = resolve_name(FORMATS[name])
+    return found
+
+
+def export_formats() -> dict[str, ExportFormat]:
+    """All formats by their names, in the order in which they are offered."""
+    return {name: format_named(name) for name in FORMATS}
+
+
+def export_content(run: Run, format: str) -> Iterable[str | bytes]:
+    """The exported file in pieces. A format of one wavelength may name it, as in `zemax:633`."""
+    name, *wavelength = format.split(":", 1)
+    chosen = format_named(name)
+    if wavelength and not chosen.one_wavelength:
+        raise RefusedError(f"{format!r} is no format; did you mean {name!r}?")
+    if chosen.needs_results and not chosen.holds(run.results.quantity):
+        raise RefusedError(
+            f"{run.path}: holds a {run.results.measurand}, for which {name} has no place; "
+            "use dcc or results"
+        )
+    return chosen.write(run, *wavelength)
 
 
 def write_export(run: Run, format: str, out: Path | None) -> None:
+    """Write a run in a format, to a file or for None to standard output."""
     if out is not None and out.suffix.lower() == ".toml":
         raise RefusedError(f"{out}: .toml is for benches, scans and records; choose another name")
-    write_output(export_text(run, format), out)
+    write_output(export_content(run, format), out)
 
 
 def write_output(pieces: Iterable[str | bytes], out: Path | None) -> None:
     """To standard output, or to a file that appears only when it is whole and is never a run."""
     if out is None:
         for piece in pieces:
-            sys.stdout.write(piece if isinstance(piece, str) else piece.decode())
+            if isinstance(piece, str):
+                sys.stdout.write(piece)
+            else:
+                sys.stdout.flush()
+                sys.stdout.buffer.write(piece)
         return
     if out.name.endswith(".journal") or (os.path.isfile(out) and is_run_file(out)):  # noqa: PTH113
         raise RefusedError(f"{out}: is a run, and nothing overwrites a run")

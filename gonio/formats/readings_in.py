@@ -10,16 +10,16 @@ import numpy as np
 
 from gonio.config.bench import Bench
 from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
-from gonio.config.scan import Quantity
-from gonio.geometry.angles import off_specular_deg
+from gonio.geometry.angles import viewing_separation_deg
 from gonio.model.arrays import Floats, Ints
 from gonio.model.blocks import DARK, RETARDER_ANGLES_DEG, Block
 from gonio.model.points import Points
+from gonio.model.quantities import Quantity
 from gonio.tables import Readings
 
 _OVERLOAD = 1e30  # SCPI meters send 9.9e37
 _STATES = {"s": 0.0, "p": 90.0, "": math.nan, "unpolarized": math.nan, "stokes": math.nan}
-_SPECULAR_WITHIN_DEG = 1.0  # a table may give the angles that were read back
+_IN_BEAM_WITHIN_DEG = 1.0  # a table may give the angles that were read back
 _NUMBERS = (
     *("block", "dark_block", "x_mm", "y_mm", "setting_deg", "ring_deg", "monitor_range"),
     *("aperture_c", "monochromator_nm"),
@@ -110,13 +110,15 @@ class ReadingsImport:
             self._numbers["point"] < 0, "is negative", "point" if table.has("point") else None
         )
         theta_i, _, theta_r, _ = readings.angles_deg.T
-        through = quantity == "btdf"
+        through = quantity.transmitted
         wrong = (theta_i >= 90) | ((theta_r <= 90) if through else (theta_r >= 90))
-        cause = f"a {quantity} needs θi below 90° and θr {'above' if through else 'below'} 90°"
+        side = "above" if through else "below"
+        cause = f"a {quantity.name} needs θi below 90° and θr {side} 90°"
         table.refuse(lit & wrong, cause)
-        if quantity == "specular":
-            off = off_specular_deg(np.nan_to_num(readings.angles_deg)) > _SPECULAR_WITHIN_DEG
-            cause = "specular reflectance needs θr = θi and φr − φi = 180°, as in 6/-6"
+        if quantity.follows_beam:
+            angles = np.nan_to_num(readings.angles_deg)
+            off = viewing_separation_deg(angles, quantity.into_beam(angles)) > _IN_BEAM_WITHIN_DEG
+            cause = f"{quantity.noun} needs {quantity.beam_condition}"
             table.refuse(lit & off & (self._side == "reflected"), cause)
 
     def _phases(self) -> Ints:

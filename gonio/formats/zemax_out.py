@@ -10,9 +10,11 @@ from scipy.spatial import Delaunay, KDTree
 
 from gonio.errors import RefusedError
 from gonio.formats import common_out
+from gonio.formats.export_format import ExportFormat
 from gonio.geometry.angles import Floats, Geometry, direction
 from gonio.geometry.zemax_grid import from_zemax, to_zemax
 from gonio.model.arrays import Ints
+from gonio.model.quantities import BRDF
 from gonio.storage.run import Run
 
 # Up to this θr, no direction may be further than the gap from a measured one.
@@ -84,7 +86,7 @@ def _flat(theta: Floats, phi: Floats) -> Floats:
 
 
 def zemax_text(run: Run, wavelength: str = "") -> list[str]:
-    measured = common_out.measured_rows(run, "zemax", ("brdf",))
+    measured = common_out.measured_rows(run)
     rows = _at_one_wavelength(run, measured, wavelength)
     common_out.require_one_position(run, rows, "zemax")
     light = common_out.one_polarization(run, rows, "zemax")
@@ -99,7 +101,9 @@ def zemax_text(run: Run, wavelength: str = "") -> list[str]:
                 f"{run.path}: zemax needs every θi at every φi, "
                 f"and θi = {theta_i:g}° has no result at φi = {phi_i:g}°"
             )
-        lobes.append(_Lobe(angles[own], run["brdf"][rows][own], run["u_brdf"][rows][own], mirrored))
+        lobes.append(
+            _Lobe(angles[own], run[BRDF.column][rows][own], run["u_brdf"][rows][own], mirrored)
+        )
     # From all that was to be measured, so that an unfinished scan is not taken for a small cone.
     planned = run.results.points.angles_deg[run.results.points.refusal == ""]
     grid = _grid(np.unique(planned.round(6), axis=0), len(lobes), mirrored)
@@ -126,7 +130,7 @@ def zemax_text(run: Run, wavelength: str = "") -> list[str]:
         f"TIS is the integral of the BRDF times cos(theta_r), up to {grid.radial_deg[-1]:g} "
         "degrees from the specular ray, with the same filling.",
         f"A TIS above 1 is written as 1; the greatest is {max(totals):.4f}." * (max(totals) > 1),
-        "Values below 0 are written as 0." * bool((run["brdf"][rows] < 0).any()),
+        "Values below 0 are written as 0." * bool((run[BRDF.column][rows] < 0).any()),
         common_out.left_out_words(run, measured, *lost),
         *common_out.caveats(run, rows),
         common_out.origin_words(run),
@@ -214,3 +218,13 @@ def _filled_nodes(run: Run, lobe: _Lobe, grid: _Grid) -> int:
             "or add directions about the peak"
         )
     return int(filled.sum())
+
+
+ZEMAX = ExportFormat(
+    label="Zemax",
+    suffix=".bsdf",
+    media_type="text/plain",
+    write=zemax_text,
+    only_for=BRDF,
+    one_wavelength=True,
+)

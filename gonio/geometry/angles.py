@@ -112,6 +112,11 @@ def off_specular_deg(angles_deg: ArrayLike) -> Floats:
     return separation_deg(source * (-1, -1, 1), detector)
 
 
+def viewing_separation_deg(angles_deg: ArrayLike, others_deg: ArrayLike) -> Floats:
+    """The angle between the detector's directions in two geometries."""
+    return separation_deg(directions(angles_deg)[1], directions(others_deg)[1])
+
+
 def separation_deg(a: Floats, b: Floats) -> Floats:
     """Return the angle between unit vectors. Unlike arccos, this is precise near 0 and 180°."""
     angle = np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.sum(a * b, axis=-1))

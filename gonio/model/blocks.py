@@ -56,6 +56,11 @@ class Block:
     def is_dark(self) -> bool:
         return self.role.endswith(DARK)
 
+    @property
+    def is_spectrum(self) -> bool:
+        """Whether each reading has several channels. One from a table of readings never has."""
+        return self.signal.ndim == 2
+
     @classmethod
     def from_fields(cls, values: dict[str, Any]) -> "Block":
         known = {name: values[name] for name in BLOCK_FIELDS if name in values}
@@ -71,7 +76,7 @@ class Block:
     def fields(self) -> dict[str, Any]:
         """As a Bluesky event holds them: spectra end to end, with their number of `channels`."""
         values = {name: getattr(self, name) for name in BLOCK_FIELDS}
-        channels = self.signal.shape[1] if self.signal.ndim == 2 else 0
+        channels = self.signal.shape[1] if self.is_spectrum else 0
         return values | {"signal": self.signal.ravel(), "channels": channels}
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from gonio.model.arrays import Floats, Mask
 from gonio.model.flags import Flag
 from gonio.model.points import Points
+from gonio.model.quantities import Quantity, quantities_by_column
 from gonio.uncertainty.budget import Budget
 from gonio.uncertainty.inputs import Input
 from gonio.uncertainty.montecarlo import MonteCarlo
@@ -24,13 +25,18 @@ def is_statistical(quantity: Input) -> bool:
 @dataclass(frozen=True)
 class Results:
     points: Points
-    measurand: str  # "brdf", "reflectance" or "btdf"
+    measurand: str  # the column of the measured quantity
     budgets: dict[str, Budget]  # the measurand's, and "brdf_s", "s1" and the like
     flags: NDArray[np.int64]
     not_evaluated: dict[str, Mask]  # by effect
     # The mean time of each point's reflected readings, on the bench's clock. NaN where unknown.
     time_s: Floats
     monte_carlo: MonteCarlo | None = None
+
+    @property
+    def quantity(self) -> Quantity:
+        """The quantity that was measured."""
+        return quantities_by_column()[self.measurand]
 
     @property
     def budget(self) -> Budget:
@@ -47,7 +53,7 @@ class Results:
         table |= dict(zip(names, [*points.angles_deg.T, *points.position_mm.T], strict=True))
         table |= {"wavelength_nm": points.wavelength_nm, "polarization": points.polarization}
         table |= {self.measurand: budget.value, f"u_{self.measurand}": budget.u}
-        if self.measurand == "brdf":
+        if self.quantity.has_radiance_factor:
             table |= {
                 "radiance_factor": np.pi * budget.value,
                 "u_radiance_factor": np.pi * budget.u,

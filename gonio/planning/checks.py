@@ -7,6 +7,7 @@ from gonio.config.bench import Bench
 from gonio.config.files import Place
 from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
 from gonio.config.scan import Scan
+from gonio.model.quantities import QUANTITIES
 
 
 def light_paths(bench: Bench, scan: Scan) -> list[LightPath]:
@@ -48,18 +49,21 @@ def _method_faults(bench: Bench, scan: Scan, paths: set[LightPath]) -> Iterator[
         yield place, "a standard's certificate holds for unpolarized light only"
     if settings.polarization == "stokes" and (has_polarizer or bench.analyzer is None):
         yield place, f"a Stokes analysis needs unpolarized light and an analyzer; {name} has not"
-    if settings.quantity != "brdf" and bench.is_relative:
-        yield ("scan", "quantity"), f"{name} compares with a reflecting standard, so measures brdf"
-    if settings.quantity == "specular" and any(
+    if bench.is_relative and not settings.measured.has_radiance_factor:
+        possible = " or ".join(key for key, each in QUANTITIES.items() if each.has_radiance_factor)
+        cause = f"{name} compares with a reflecting standard, so measures {possible}"
+        yield ("scan", "quantity"), cause
+    if settings.measured.follows_beam and any(
         bench.detectors[p.detector].attenuated for p in paths
     ):
-        yield ("scan", "quantity"), "a mirror would overload a detector that needs the attenuator"
+        beam = "the transmitted beam" if settings.measured.transmitted else "a mirror"
+        yield ("scan", "quantity"), f"{beam} would overload a detector that needs the attenuator"
     if settings.slopes == "measure" and scan.reference and scan.reference.geometry == "same":
         yield ("scan", "slopes"), "the standard has no values around each geometry; give it one"
     if settings.bandwidth_nm not in (None, bench.optics.bandwidth_nm):
         slits = bench.instruments.get("monochromator")
-        arrays = any(bench.channels_nm(path.detector) for path in paths)
-        if arrays or slits is None or not slits.options.get("motorized_slits"):
+        tuned = all(bench.detector_kind(path.detector).needs_monochromator for path in paths)
+        if not tuned or slits is None or not slits.options.get("motorized_slits"):
             cause = f"the bandwidth of {name} is fixed at {bench.optics.bandwidth_nm:g} nm"
             yield ("scan", "bandwidth_nm"), f"{cause}; other values need motorized slits"
 

@@ -11,10 +11,11 @@ from gonio.config.sample import Sample
 from gonio.errors import RefusedError
 from gonio.geometry.angles import Floats, normalize
 from gonio.geometry.ordering import open_tour
+from gonio.model.quantities import DEFAULT_QUANTITY, quantity_named
 from gonio.planning.mechanism import Mechanism, Pose, rows
 from gonio.planning.placing import choose
 from gonio.planning.routes import Routes
-from gonio.planning.rules import Quantity, refusals
+from gonio.planning.rules import refusals
 from gonio.planning.workspace import HOME_RING_DEG, BoxShape, CapsuleShape, Workspace
 
 __all__ = ["BoxShape", "CapsuleShape", "MotionPlanner", "NoPathError", "Pose"]
@@ -25,17 +26,18 @@ class NoPathError(RefusedError):
 
 
 class MotionPlanner:
-    """Plans for one sample on one bench. For "btdf" the sample is held by its edge."""
+    """Plans for one sample on one bench. The quantity decides how the sample is held."""
 
-    def __init__(self, bench: Bench, sample: Sample, quantity: Quantity = "brdf") -> None:
+    def __init__(self, bench: Bench, sample: Sample, quantity: str = DEFAULT_QUANTITY.name) -> None:
         self.bench, self.sample, self.quantity = bench, sample, quantity
-        self._mechanism = Mechanism(bench, sample, quantity == "btdf")
+        self.measured = quantity_named(quantity)
+        self._mechanism = Mechanism(bench, sample, self.measured.held_by_edge)
         self.home = Pose((0.0,) * (len(self._mechanism.names) - 1), HOME_RING_DEG)
         self._incidents: dict[bool, Pose] = {}
 
     @cached_property
     def _workspace(self) -> Workspace:
-        return Workspace(self.bench, self.sample, self._mechanism, self.quantity == "btdf")
+        return Workspace(self.bench, self.sample, self._mechanism, self.measured.held_by_edge)
 
     @cached_property
     def _routes(self) -> Routes:
@@ -59,7 +61,7 @@ class MotionPlanner:
             angles = normalize(np.reshape(angles_deg, (-1, 4)))
         positions = np.broadcast_to(np.reshape(positions_mm, (-1, 2)), (len(angles), 2)) * 1.0
         placed: dict[int, Pose | str] = {
-            **refusals(self.bench, self.sample, self.quantity, angles, positions, auxiliary)
+            **refusals(self.bench, self.sample, self.measured, angles, positions, auxiliary)
         }
         if rest := [point for point in range(len(angles)) if point not in placed]:
             poses = choose(self._workspace, angles[rest], positions[rest], near, self._unconnected)

@@ -50,10 +50,11 @@ def _around(angles_deg: Floats, settings: Settings) -> tuple[Floats, np.ndarray]
     """Geometries one step to either side of each, and the row that each of them belongs to."""
     step = np.radians(settings.slope_step_deg)
     found, parents = [], []
-    for beam in (0,) if settings.quantity == "specular" else (0, 1):
+    quantity = settings.measured
+    for beam in (0,) if quantity.follows_beam else (0, 1):
         theta, phi = angles_deg[:, 2 * beam], angles_deg[:, 2 * beam + 1]
         along = [(direction(theta + 90, phi), np.ones(len(theta), dtype=bool))]
-        if settings.quantity != "specular":
+        if not quantity.follows_beam:
             turns_s = settings.polarization in ("s", "p") and beam == 0
             near_pole = turns_s & (theta < _POLE_STEPS * settings.slope_step_deg)
             along.append((s_direction(phi), ~near_pole))
@@ -62,8 +63,8 @@ def _around(angles_deg: Floats, settings: Settings) -> tuple[Floats, np.ndarray]
                 moved = np.cos(step) * directions(angles_deg)[beam] + sign * np.sin(step) * tangent
                 other = angles_deg.copy()
                 other[:, 2 * beam], other[:, 2 * beam + 1] = polar_deg(moved)
-                if settings.quantity == "specular":
-                    other[:, 2], other[:, 3] = other[:, 0], other[:, 1] + 180
+                if quantity.follows_beam:
+                    other = quantity.into_beam(other)
                 other = other.round(9)
                 other[:, 1::2] %= 360
                 found.append(other[usable])

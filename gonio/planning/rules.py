@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,15 +10,21 @@ from numpy.typing import NDArray
 from gonio.config.bench import Bench
 from gonio.config.cell import aperture_radius_mm, footprint_mm
 from gonio.config.sample import Sample
-from gonio.geometry.angles import Floats, direction, directions, off_specular_deg, separation_deg
+from gonio.geometry.angles import (
+    Floats,
+    direction,
+    directions,
+    separation_deg,
+    viewing_separation_deg,
+)
+from gonio.model.quantities import Quantity, scattered_quantity
 from gonio.planning.mechanism import ROUNDING
 
-Quantity: TypeAlias = Literal["brdf", "specular", "btdf"]
 # Which points break a rule, and the words for one of them.
 Rule: TypeAlias = tuple[NDArray[np.bool_], Callable[[int], str]]
 
 _GRACE_DEG = 2.0
-_SPECULAR_WITHIN_DEG = 1e-3
+_IN_BEAM_WITHIN_DEG = 1e-3
 _RIM = direction(90.0, np.arange(0.0, 360.0, 1.0))[:, :2].T
 
 
@@ -63,7 +69,7 @@ def _bench_rules(
         ),
     )
     yield (
-        ((angles[:, 2] > 90) | (quantity == "btdf")) & (not limits.transmission),
+        ((angles[:, 2] > 90) | quantity.held_by_edge) & (not limits.transmission),
         lambda _: "this bench does not measure transmission: it cannot hold a sample by its edge",
     )
     if bench.goniometer.kind == "in-plane":
@@ -93,37 +99,36 @@ def _bench_rules(
 
 def _quantity_rules(bench: Bench, quantity: Quantity, angles: Floats) -> Iterator[Rule]:
     theta_r = angles[:, 2]
-    source, detector = directions(angles)
-    if quantity == "btdf":
+    off_beam_deg = viewing_separation_deg(angles, quantity.into_beam(angles))
+    if quantity.follows_beam:
+        yield (
+            off_beam_deg > _IN_BEAM_WITHIN_DEG,
+            lambda i: (
+                f"{quantity.noun} needs {quantity.beam_condition}; "
+                f"this geometry is {off_beam_deg[i]:.3g}° from that"
+            ),
+        )
+    elif quantity.transmitted:
         optics = bench.optics
         half_width_mm = aperture_radius_mm(bench) + footprint_mm(bench)
         least = math.degrees(half_width_mm / optics.distance_mm.value) + optics.fixed_half_angle_deg
-        off = separation_deg(-source, detector).round(6)
-        yield theta_r <= 90, lambda i: f"a BTDF needs θr above 90°, not {theta_r[i]:g}°"
+        off = off_beam_deg.round(6)
+        yield theta_r <= 90, lambda i: f"a {quantity.noun} needs θr above 90°, not {theta_r[i]:g}°"
         yield (
             off < least,
             lambda i: (
                 f"the detector would look into the beam: it is {off[i]:.3g}° from the straight "
-                f"direction, and a BTDF needs {least:.2f}°"
+                f"direction, and a {quantity.noun} needs {least:.2f}°"
             ),
         )
-        return
-    if quantity == "specular":
-        miss = off_specular_deg(angles)
+    else:
         yield (
-            miss > _SPECULAR_WITHIN_DEG,
+            theta_r >= 90,
             lambda i: (
-                "specular reflectance needs θr = θi and φr − φi = 180°, as in 6/-6; "
-                f"this geometry is {miss[i]:.3g}° from that"
+                f"a {quantity.noun} needs θr below 90°, not {theta_r[i]:g}°; "
+                f'for transmission write quantity = "{scattered_quantity(transmitted=True).name}"'
             ),
         )
-    yield (
-        theta_r >= 90,
-        lambda i: (
-            f"a BRDF needs θr below 90°, not {theta_r[i]:g}°; "
-            'for transmission write quantity = "btdf"'
-        ),
-    )
 
 
 def _limit_rules(
@@ -136,7 +141,7 @@ def _limit_rules(
         (theta_i > most_i + slack) | (theta_i >= 90),
         lambda i: f"θi = {theta_i[i]:g}° is above the bench's limit of {most_i:g}°",
     )
-    if quantity == "btdf":
+    if quantity.transmitted:
         yield (
             (np.minimum(theta_r, 180 - theta_r) > most_r + slack) | (theta_r == 90),
             lambda i: f"θr = {theta_r[i]:g}° is below the bench's limit of {180 - most_r:g}°",

@@ -91,9 +91,10 @@ class Schedule:
     def _colours(self, paths: list[LightPath]) -> list[SpectralSetting]:
         colours: dict[object, SpectralSetting] = {}
         for number, (path, nm) in enumerate(zip(paths, self._settings.wavelengths_nm, strict=True)):
-            if channels := self.bench.channels_nm(path.detector):
+            channel = self.bench.detector_kind(path.detector).channel(nm)
+            if channel is not None:
                 old = colours.get(path, SpectralSetting(number, path, math.nan))
-                colours[path] = old._replace(channels=(*old.channels, channels.index(round(nm))))
+                colours[path] = old._replace(channels=(*old.channels, channel))
             else:
                 colours[number] = SpectralSetting(number, path, nm)
         return list(colours.values())

@@ -14,9 +14,6 @@ _SHUTTER_S = 0.1
 _CHECKS_S = 0.25  # the queries around each block
 _ARRIVAL_S = 0.5  # the shutter, and seeing that a move has ended
 _TURN_START_S, _TURN_DEG_PER_S = 0.2, 480.0
-_LOCK_IN_TIME_CONSTANTS = 21.5  # to a millionth of a step, at 24 dB an octave
-_METER_S = 0.3
-_EXPOSURE_S = 2.5  # an array chooses its own, which is longer in weak light
 _RANGING_STEPS = 2.5
 
 
@@ -24,13 +21,13 @@ class Timing:
     def __init__(self, bench: Bench, motions: Mapping[str, MotionPlanner], own_darks: bool) -> None:
         self._bench, self._motions, self._own_darks = bench, motions, own_darks
         self._moves_s: dict[tuple[str, Pose, Pose], float] = {}
+        self._kinds = {name: bench.detector_kind(name) for name in bench.detectors}
         self._settle_s = {name: self._settling_s(name) for name in bench.detectors}
 
     def block_s(self, detector: str, readings: int) -> float:
         reading_s = self._bench.detectors[detector].reading_s
-        if self._bench.channels_nm(detector):
-            return _CHECKS_S + readings * max(reading_s, _EXPOSURE_S)
-        return _CHECKS_S + self._settle_s[detector] + readings * reading_s
+        kind = self._kinds[detector]
+        return _CHECKS_S + kind.duration_s(readings, reading_s, self._settle_s[detector])
 
     def tune_s(self, old: LightPath, old_nm: float, new: LightPath, new_nm: float) -> float:
         drive_s = 0.0
@@ -86,7 +83,7 @@ class Timing:
             block_s = self.block_s(detector, take.readings)
             total_s += self.change_s(before, take) + block_s
             before = take
-            if self._bench.channels_nm(detector):
+            if self._kinds[detector].takes_own_dark:
                 continue
             # Each source counts as needing a range, and so a dark reading, of its own.
             setting = take.role, take.path.source, detector
@@ -107,11 +104,10 @@ class Timing:
     def _settling_s(self, detector: str) -> float:
         name = self._bench.detectors[detector].meter
         meter = self._bench.instruments[name]
-        for key in ("time_constant_s", "settle_s"):  # the driver checks its options only later
-            value = meter.options.get(key, 0)
-            if not (isinstance(value, int | float) and 0 <= value < math.inf):
-                place = ("instruments", name, "options", key)
-                raise self._bench.files.refuse(place, "must be a number of seconds, 0 or more")
-        if meter.driver == "sr830":
-            return _LOCK_IN_TIME_CONSTANTS * float(meter.options.get("time_constant_s", 0.03))
-        return float(meter.options.get("settle_s", _METER_S))
+        settling = meter.model.settling
+        # The driver checks its options only later.
+        value = meter.options.get(settling.option, settling.default_s)
+        if not (isinstance(value, int | float) and 0 <= value < math.inf):
+            place = ("instruments", name, "options", settling.option)
+            raise self._bench.files.refuse(place, "must be a number of seconds, 0 or more")
+        return settling.multiple * value

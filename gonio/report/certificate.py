@@ -46,9 +46,9 @@ def report_html(run: Run) -> str:
         lab=run.bench.lab,
         address=_address(run.bench.lab),
         summary=_summary(run),
-        measurand=results.measurand,
+        quantity=results.quantity,
         convention=_convention(),
-        method=common_out.method_of(run),
+        method=run.bench.method,
         method_words=common_out.method_words(run),
         conditions=_conditions(run),
         traceability=_traceability(run),
@@ -95,7 +95,7 @@ def _summary(run: Run) -> dict[str, str]:
         "Description": sample.description if sample else "",
         "Size": common_out.size_words(sample) if sample else "not stated",
         "Customer": sample.customer if sample else "",
-        "Quantity": common_out.QUANTITY_NAMES[run.results.measurand],
+        "Quantity": run.results.quantity.title,
         "Geometry" if len(geometries) == 1 else "Geometries": listed,
         "Wavelength": _extent(points.wavelength_nm, " nm"),
         "Points": f"{len(run):,}"
@@ -160,7 +160,7 @@ def _traceability(run: Run) -> list[str]:
         )
     if standard := common_out.standard_words(run):
         said.append(standard)
-    elif common_out.method_of(run).endswith("illumination"):
+    elif run.results.quantity.per_solid_angle and not run.bench.is_relative:
         said.append(
             f"The scale rests on the aperture's area, {_stated(optics.aperture_area_mm2, 'mm²')}, "
             f"and its distance, {_stated(optics.distance_mm, 'mm')}; u is a standard uncertainty."

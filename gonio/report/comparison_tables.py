@@ -6,33 +6,30 @@ from statistics import fmean
 
 from gonio.comparison import Comparison, Consensus, Group, Measurand
 from gonio.comparison.methods import COVERAGE
+from gonio.model.quantities import quantities_by_column
 from gonio.report.table import Table
 from gonio.report.wording import geometry_words
 from gonio.uncertainty.rounding import rounded
 
 MOST_DETAILED = 30  # measurands
 _LABS_ACROSS = 4
-_QUANTITIES = {
-    "brdf": "BRDF / sr⁻¹",
-    "btdf": "BTDF / sr⁻¹",
-    "radiance_factor": "Radiance factor",
-    "reflectance": "Reflectance",
-    "value": "Value",
-}
+_OTHER_LABELS = {"radiance_factor": "Radiance factor", "value": "Value"}
 
 
 def quantity_label(measurand: Measurand) -> str:
-    return _QUANTITIES[measurand.quantity]
+    known = quantities_by_column().get(measurand.quantity)
+    return known.axis_label if known else _OTHER_LABELS[measurand.quantity]
 
 
 def measurand_words(measurand: Measurand) -> str:
     sample, geometry, wavelength_nm, polarization, quantity = measurand
+    known = quantities_by_column().get(quantity)
     parts = (
         sample,
         geometry and geometry_words(geometry),
         wavelength_nm and f"{wavelength_nm:g} nm",
         polarization != "unpolarized" and f"{polarization}-polarized",
-        quantity in ("reflectance", "btdf") and quantity,
+        quantity if known and not known.has_radiance_factor else "",
     )
     return ", ".join(str(part) for part in parts if part) or "all values"
 

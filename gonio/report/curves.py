@@ -11,7 +11,7 @@ from gonio.model.flags import EFFECTS
 from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.report.figures import Plot, legend_beside, literal, style_of, tidy
 from gonio.report.series import Family, Series
-from gonio.report.wording import SYMBOLS, percent, point_words, unit_of
+from gonio.report.wording import percent, point_words
 from gonio.uncertainty.budget import Budget
 
 MOST_CURVES = 8
@@ -21,11 +21,6 @@ _MOST_VECTORS = 1000  # points of a curve; a longer one is drawn as pixels, to b
 _MOST_EFFECTS = 7
 _ROUNDING = 1e-4  # of u; what is left of an effect that cancels
 _STOKES_LABELS = ("s₁", "s₂", "s₃", "Degree of polarization")
-
-
-def value_label(measurand: str) -> str:
-    symbol, unit = SYMBOLS[measurand], unit_of(measurand)
-    return f"{symbol} / {unit}" if unit else symbol.capitalize()
 
 
 def relative_percent(part: Floats, value: Floats) -> Floats:
@@ -52,7 +47,7 @@ def values_plot(results: Results, family: Family) -> Plot:
     caption = f"{shape} and the lower panel show the expanded uncertainty U (95 %)."
     if any(np.isnan(results.budget.value[rows]).any() for _, rows in family.shown(MOST_CURVES)[0]):
         caption += " A cross on the axis marks a point without a result."
-    title = f"{SYMBOLS[results.measurand]} {family.title}"
+    title = f"{results.quantity.label} {family.title}"
     return Plot(title, caption + selection_words(family, MOST_CURVES, "curves"), 4.2, draw)
 
 
@@ -65,7 +60,7 @@ def draw_values(upper: Axes, lower: Axes, results: Results, family: Family) -> N
     rows = np.concatenate([each.rows for each in series])
     if spans_decades(budget.value[rows]):
         upper.set_yscale("log")
-    elif results.measurand == "brdf":
+    elif results.quantity.has_radiance_factor:
         both_ways = (lambda f: np.multiply(f, np.pi), lambda beta: np.divide(beta, np.pi))
         beta = upper.secondary_yaxis("right", both_ways)
         beta.set_ylabel("Radiance factor β")
@@ -73,7 +68,7 @@ def draw_values(upper: Axes, lower: Axes, results: Results, family: Family) -> N
     _scale_from_zero(lower, relative[rows])
     more = f" ({len(series)} of {len(family.groups):,} curves)" * (len(family.groups) > len(series))
     upper.set_title((common + more).strip(), loc="left", fontsize="medium")
-    upper.set_ylabel(value_label(results.measurand))
+    upper.set_ylabel(results.quantity.axis_label)
     lower.set_ylabel("U / %")
     _label_x(lower, family)
     tidy(upper)

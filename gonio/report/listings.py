@@ -22,7 +22,6 @@ MOST_ROWS = 2500
 _EXCERPT_ROWS = 200
 _MOST_REFUSALS = 20
 _PAGE_DIGITS = 102  # across A4
-_HEADS = {"brdf": ("f", " / sr⁻¹"), "btdf": ("f", " / sr⁻¹"), "reflectance": ("ρ", "")}
 _STOKES = dict(zip(STOKES_OUTPUTS, ("s₁", "s₂", "s₃", "DoP"), strict=True))
 _NOTHING = "–"
 
@@ -120,9 +119,10 @@ def _points_aligned(numbers: list[str]) -> list[str]:
 
 
 def _values(results: Results, rows: list[int], places: _Columns, letters: dict[str, str]) -> Table:
-    budget = results.budget
-    columns = places | _with_expanded(budget, rows, *_HEADS[results.measurand])
-    if results.measurand == "brdf":
+    budget, quantity = results.budget, results.quantity
+    over_unit = f" / {quantity.unit}" if quantity.unit else ""
+    columns = places | _with_expanded(budget, rows, quantity.symbol, over_unit)
+    if quantity.has_radiance_factor:
         wider = columns | _with_expanded(budget, rows, "β", factor=np.pi)
         if _digits(wider) <= _PAGE_DIGITS - 12:  # k and the flags follow, and β is only π f
             columns = wider

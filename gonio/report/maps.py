@@ -13,10 +13,9 @@ from scipy.spatial import KDTree
 
 from gonio.model.arrays import Floats, Ints
 from gonio.model.results import Results
-from gonio.report.curves import relative_percent, selection_words, spans_decades, value_label
+from gonio.report.curves import relative_percent, selection_words, spans_decades
 from gonio.report.figures import Plot
 from gonio.report.series import Family
-from gonio.report.wording import SYMBOLS
 
 _MOST_MAPS = 4
 _PIXELS = 360
@@ -33,15 +32,15 @@ def hemisphere_plot(results: Results, family: Family) -> Plot:
         for each in axes.images:
             each.set_clip_path(rim)
         _polar_grid(axes, *results.points.angles_deg[rows[0], :2])
-        return image, value_label(results.measurand)
+        return image, results.quantity.axis_label
 
-    transmitted = results.measurand == "btdf"
+    transmitted = results.quantity.transmitted
     caption = (
         f"The radius is {'180° − θr' if transmitted else 'θr'}, with circles at 30°, 60° and 90°, "
         "and the angle is φr. The star marks the source's direction, the ring the "
-        f"{'straight-through' if transmitted else 'specular'} one."
+        f"{results.quantity.beam_name} one."
     )
-    return _maps(f"{SYMBOLS[results.measurand]} over the hemisphere", caption, family, draw_one)
+    return _maps(f"{results.quantity.label} over the hemisphere", caption, family, draw_one)
 
 
 def surface_plot(results: Results, family: Family) -> Plot:
@@ -56,7 +55,7 @@ def surface_plot(results: Results, family: Family) -> Plot:
         return image, "Deviation from the mean / %"
 
     caption = "The deviation of each position from the mean of all."
-    return _maps(f"{SYMBOLS[results.measurand]} over the sample", caption, family, draw_one)
+    return _maps(f"{results.quantity.label} over the sample", caption, family, draw_one)
 
 
 def _maps(

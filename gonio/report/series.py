@@ -48,10 +48,9 @@ class Sorter:
     def __init__(self, results: Results) -> None:
         self._points = points = results.points
         self._measured = np.isfinite(results.budget.value)
-        self._specular = results.measurand == "reflectance"
-        self._transmitted = results.measurand == "btdf"
+        self._quantity = quantity = results.quantity
         self._theta_i, self._phi_i, self._theta_r, self._phi_r = points.angles_deg.round(6).T
-        self._polar = 180 - self._theta_r if self._transmitted else self._theta_r
+        self._polar = 180 - self._theta_r if quantity.transmitted else self._theta_r
         # A view along the normal has no azimuth.
         self._turn = np.round(self._phi_r - self._phi_i, 6) % 360 * (self._polar > 0)
         self._in_plane = self._turn % 180 == 0
@@ -112,6 +111,7 @@ class Sorter:
     def _cuts(self) -> dict[str, Family]:
         theta_i, phi_i, theta_r, turn = self._theta_i, self._phi_i, self._theta_r, self._turn
         wavelength, angles = self._points.wavelength_nm, list(self._points.angles_deg.T)
+        quantity = self._quantity
 
         def cut(
             title: str,
@@ -125,7 +125,7 @@ class Sorter:
             return Family(title, label, x, groups, self._words(words, self._colour))
 
         def viewing(row: int) -> str:
-            return "specular" if self._specular else f"θr = {theta_r[row]:g}°"
+            return quantity.beam_name if quantity.follows_beam else f"θr = {theta_r[row]:g}°"
 
         def both(row: int) -> str:
             return f"θi = {theta_i[row]:g}°, θr = {theta_r[row]:g}°"
@@ -140,9 +140,9 @@ class Sorter:
             )
 
         signed = np.where(turn == 180, -self._polar, self._polar)
-        polar = "180° − θr" if self._transmitted else "θr"
-        side = "straight-through" if self._transmitted else "specular"
-        fixed = [phi_i] if self._specular else [phi_i, theta_r, turn]
+        polar = "180° − θr" if quantity.transmitted else "θr"
+        side = quantity.beam_name
+        fixed = [phi_i] if quantity.follows_beam else [phi_i, theta_r, turn]
         return {
             "in-plane": cut(
                 "in the plane of incidence", f"{polar} / °, negative on the {side} side",

@@ -7,12 +7,6 @@ from gonio.model.flags import Flag
 from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.uncertainty.rounding import concise
 
-SYMBOLS = {"brdf": "BRDF", "btdf": "BTDF", "reflectance": "reflectance"}
-
-
-def unit_of(measurand: str) -> str:
-    return "" if measurand == "reflectance" else "sr⁻¹"
-
 
 def geometry_words(angles_deg: Sequence[float]) -> str:
     """As a scan file takes it: `0:45` and `6:-6` in the plane, else `45,0:45,90`."""
@@ -60,10 +54,9 @@ def result_words(results: Results, point: int) -> str:
     flags = Flag(int(results.flags[point])).words
     if math.isnan(value):
         return f"[{flags}] {results.points.refusal[point]}".strip()
-    parts = [
-        f"{SYMBOLS[results.measurand]} {concise(value, u)} {unit_of(results.measurand)}".strip()
-    ]
-    if results.measurand == "brdf":
+    quantity = results.quantity
+    parts = [f"{quantity.label} {concise(value, u)} {quantity.unit}".strip()]
+    if quantity.has_radiance_factor:
         parts.append(f"β {concise(math.pi * value, math.pi * u)}")
     parts.append(f"u {percent(u / abs(value))}" if value else "")
     for name in STOKES_OUTPUTS:

@@ -106,7 +106,7 @@ class Copy:
     def _add_batch(self, blocks: list[Block]) -> None:
         # One row for each reading: Tiled's client would turn a cell with a series into text.
         self.add("readings", "block", _readings(blocks))
-        if arrays := [block for block in blocks if block.signal.ndim == 2]:
+        if arrays := [block for block in blocks if block.is_spectrum]:
             channels = np.concatenate([block.signal for block in arrays]).T
             spectra = {f"channel_{number}": column for number, column in enumerate(channels)}
             self.add("spectra", "block", _places(arrays) | spectra)

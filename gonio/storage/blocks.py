@@ -44,20 +44,20 @@ class BlockWriter:
 
     def _append(self, blocks: list[Block]) -> None:
         counts = np.array([len(block.time_s) for block in blocks])
-        is_spectrum = np.array([block.signal.ndim == 2 for block in blocks])
+        is_spectrum = np.array([block.is_spectrum for block in blocks])
         blank = [np.full(count, np.nan) for count in counts]
         readings: dict[str, Any] = {
             "block": np.repeat([block.number for block in blocks], counts),
             "time_s": [block.time_s for block in blocks],
             "signal": [
-                b.signal if b.signal.ndim == 1 else e for b, e in zip(blocks, blank, strict=True)
+                e if b.is_spectrum else b.signal for b, e in zip(blocks, blank, strict=True)
             ],
             "monitor": [
                 b.monitor if len(b.monitor) else e for b, e in zip(blocks, blank, strict=True)
             ],
         }
         if is_spectrum.any():
-            readings["spectrum"] = [block.signal for block in blocks if block.signal.ndim == 2]
+            readings["spectrum"] = [block.signal for block in blocks if block.is_spectrum]
         for name, parts in readings.items():
             self._grow(self._readings, name, parts if name == "block" else np.concatenate(parts))
         spectra = counts * is_spectrum

@@ -7,6 +7,7 @@ import numpy as np
 
 from gonio.model.flags import Flag
 from gonio.model.points import Points
+from gonio.model.quantities import Quantity
 from gonio.model.results import Results
 from gonio.storage import nexus
 from gonio.storage.nexus import Group
@@ -27,15 +28,16 @@ def write_results(entry: Group, results: Results) -> None:
     for name, budget in results.budgets.items():
         table |= {name: budget.value, f"u_{name}": budget.u}
     nexus.write(stored, table)
-    _write_plot(entry, results.measurand, table)
+    _write_plot(entry, results.quantity, table)
     _write_budgets(nexus.group(entry, "budget"), results.budgets)
     if drawn := results.monte_carlo:
         values = {each.name: getattr(drawn, each.name) for each in fields(drawn)}
         nexus.write(nexus.group(entry, "monte_carlo"), values)
 
 
-def _write_plot(entry: Group, name: str, table: dict[str, Any]) -> None:
+def _write_plot(entry: Group, quantity: Quantity, table: dict[str, Any]) -> None:
     """What NeXus viewers draw: spectra, one for each geometry, or the values over what varies."""
+    name = quantity.column
     varying = [key for key in (*_ANGLES, "x_mm", "y_mm") if np.ptp(table[key])]
     wavelength_nm, value = table["wavelength_nm"], table[name]
     width = len(np.unique(wavelength_nm))
@@ -53,7 +55,7 @@ def _write_plot(entry: Group, name: str, table: dict[str, Any]) -> None:
     nexus.write(data, signals | axes)
     data.attrs.update(signal=name, axes=list(axes))
     units = {"wavelength": "nm", "x_mm": "mm", "y_mm": "mm"} | dict.fromkeys(_ANGLES, "degree")
-    units |= dict.fromkeys(signals, "" if name == "reflectance" else "1/sr")
+    units |= dict.fromkeys(signals, quantity.ascii_unit)
     for key in data:
         if key in units:
             data[key].attrs["units"] = units[key]

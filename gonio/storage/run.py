@@ -109,8 +109,10 @@ class Run:
         from gonio.uncertainty.derived import Uncertain
 
         name = self.results.measurand if column in (None, "radiance_factor") else str(column)
-        if name not in self.results.budgets or (column == "radiance_factor" and name != "brdf"):
-            known = {*self.results.budgets, *self.columns.keys() & {"radiance_factor"}}
+        known = set(self.results.budgets)
+        if self.results.quantity.has_radiance_factor:
+            known.add("radiance_factor")
+        if column is not None and column not in known:
             raise KeyError(f"{column!r} has no budget; {suggest(str(column), known)}")
         if not self._uncertain:
             budgets = self.results.budgets

@@ -8,9 +8,9 @@ from functools import cache
 from importlib import metadata
 
 from gonio.config.files import Files
-from gonio.config.scan import Quantity
 from gonio.model.log import LogEntry
 from gonio.model.points import Points
+from gonio.model.quantities import DEFAULT_QUANTITY
 
 _PACKAGES = ("gonio", "bluesky", "ophyd", "pyvisa", "pyserial", "numpy", "scipy", "h5py")
 
@@ -39,7 +39,7 @@ class Setup:
     points: Points
     sample: str
     kind: str = "scan"  # or "table", "combined", or what was characterized
-    quantity: Quantity = "brdf"
+    quantity: str = DEFAULT_QUANTITY.name
     simulated: bool = False
     seed: int | None = None  # of a simulation in process
     ideal: bool = False

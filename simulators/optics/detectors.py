@@ -6,6 +6,7 @@ No other module of the light's simulation tells the kinds apart. A new kind is a
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -154,7 +155,7 @@ class _SpectralArray(DetectorModel):
     drifts_against_monitor = False
 
     def __init__(
-        self, hardware: Hardware, errors: HiddenErrors, name: str, channels_nm: range
+        self, hardware: Hardware, errors: HiddenErrors, name: str, channels_nm: Sequence[float]
     ) -> None:
         super().__init__(hardware, errors, name)
         self._channels_nm = channels_nm
@@ -185,13 +186,18 @@ class _SpectralArray(DetectorModel):
 
     def _grid(self, error_nm: float) -> SpectralGrid:
         channels, bandwidth_nm = self._channels_nm, self._bench.optics.bandwidth_nm
-        half, stride = math.ceil(bandwidth_nm / STEP_NM), round(channels.step / STEP_NM)
+        half, stride = (
+            math.ceil(bandwidth_nm / STEP_NM),
+            round((channels[1] - channels[0]) / STEP_NM),
+        )
+        if not np.allclose(np.diff(channels), stride * STEP_NM):
+            raise ValueError(f"a simulated array needs one spacing, a multiple of {STEP_NM:g} nm")
         kernel = np.maximum(1 - np.abs(np.arange(-half, half + 1)) * STEP_NM / bandwidth_nm, 0)
         kernel /= kernel.sum()
         steps = np.arange(-half, (len(channels) - 1) * stride + half + 1)
-        grid_nm = channels.start + STEP_NM * steps + error_nm
+        grid_nm = channels[0] + STEP_NM * steps + error_nm
         return SpectralGrid(
-            indicated_nm=np.arange(channels.start, channels.stop, channels.step, dtype=float),
+            indicated_nm=np.array(channels, dtype=float),
             wavelength_nm=grid_nm,
             throughput=np.ones_like(grid_nm),
             step_nm=STEP_NM,

@@ -11,7 +11,7 @@ from referencing import Registry, Resource
 
 from gonio.errors import RefusedError
 from gonio.formats.detect import read_brdf_file
-from gonio.formats.export import export_text
+from gonio.formats.export import export_content
 from gonio.model.flags import Flag
 
 from helpers.made_runs import AWKWARD, LAB, glossy, made_run, saved, without_scan
@@ -33,7 +33,7 @@ RUNS = {
 
 
 def text_of(run, format):
-    return "".join(export_text(run, format))
+    return "".join(export_content(run, format))
 
 
 def read_back(run, format):

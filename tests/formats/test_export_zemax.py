@@ -9,7 +9,7 @@ import pytest
 import gonio
 from gonio.errors import RefusedError
 from gonio.formats.detect import read_brdf_file
-from gonio.formats.export import export_text
+from gonio.formats.export import export_content
 from gonio.model.flags import Flag
 
 from helpers.made_runs import glossy, made_run
@@ -19,7 +19,7 @@ HALF = [f"30,0:{theta},{phi}" for theta in range(0, 81, 5) for phi in range(0, 1
 
 
 def written(run, format="zemax"):
-    text = "".join(export_text(run, format))
+    text = "".join(export_content(run, format))
     return text, read_brdf_file(text.encode(), "file.bsdf")
 
 

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 from nicegui import background_tasks, run, ui
 
-from gonio.console.archive import DOWNLOADS, MOST_OVERLAID, Entry
+from gonio.console.archive import MOST_OVERLAID, Entry, downloads
 from gonio.console.charts import Digest
 from gonio.console.desk import Desk
 from gonio.console.views.results import ResultPanels
@@ -42,8 +42,11 @@ class Review:
                     button("Export", lambda: None, "outline icon-right=arrow_drop_down"),
                     ui.menu(),
                 ):
-                    for name, kind in list(DOWNLOADS.items())[1:]:
-                        ui.menu_item(kind.label, partial(self._download, name)).props("dense")
+                    self._exports = {
+                        name: ui.menu_item(kind.label, partial(self._download, name)).props("dense")
+                        for name, kind in downloads().items()
+                        if name != "report"
+                    }
         self._results = ResultPanels("The results of the run that you open appear here.", False)
 
     def refresh(self) -> None:
@@ -62,6 +65,8 @@ class Review:
             )
             self._resume.set_visibility(entry.resumable)
             self._resume.set_enabled(self._desk.free)
+            for name, item in self._exports.items():
+                item.set_enabled(name not in entry.unsuited_formats)
         self._about.say(about)
         self._reason.say(entry.reason or self._unshown if entry else "")
         self._results.show(self._digests)
@@ -134,7 +139,7 @@ class Review:
     async def _download(self, format: str) -> None:
         """Tried here first, since a browser would show a refusal only as a failed download."""
         name, archive, point = self._chosen, self._desk.archive, self._results.point
-        if format == "zemax" and point is not None:
+        if downloads()[format].one_wavelength and point is not None:
             points = next(iter(self._digests.values())).results.points
             format += f":{points.wavelength_nm[point]:.10g}"
         self._fault.say("")

@@ -1,0 +1,58 @@
+"""The built-in instrument models, with what is known of each without importing its driver.
+
+Checking, planning and evaluation read this table, and name no model themselves. A model's driver
+is in the module of its name in `gonio.devices.drivers`.
+"""
+
+from typing import NamedTuple
+
+from gonio.model.detectors import DetectorKind, SingleElement, SpectralArray
+
+
+class Settling(NamedTuple):
+    """A meter's typical settling time: a multiple of one of its options in the bench file."""
+
+    option: str = "settle_s"
+    default_s: float = 0.3
+    multiple: float = 1.0
+
+
+class InstrumentModel(NamedTuple):
+    """One model of instrument.
+
+    Attributes:
+        driver_class: The name of its driver's class.
+        detector_kind: Of a meter, what its readings are like.
+        signal_unit: Of a meter, the unit of its readings in a budget; empty if unknown.
+        settling: Of a meter, how long it takes to settle before a block.
+        max_axes: Of a motion controller, how many axes it has; None if unknown.
+    """
+
+    driver_class: str
+    detector_kind: DetectorKind = SingleElement()
+    signal_unit: str = ""
+    settling: Settling = Settling()
+    max_axes: int | None = None
+
+
+MODELS = {
+    "cornerstone260": InstrumentModel("Cornerstone260"),
+    "cs2000": InstrumentModel("CS2000", SpectralArray(range(380, 781)), "W/(sr m2 nm)"),
+    "ell14": InstrumentModel("ELL14"),
+    "esp301": InstrumentModel("ESP301", max_axes=3),
+    "genesys": InstrumentModel("Genesys"),
+    "keithley6485": InstrumentModel("Keithley6485", signal_unit="A"),
+    "lakeshore336": InstrumentModel("LakeShore336"),
+    "mc2000b": InstrumentModel("MC2000B"),
+    "melfa": InstrumentModel("Melfa"),
+    "ms257": InstrumentModel("MS257"),
+    "n5767a": InstrumentModel("N5767A"),
+    "sr570": InstrumentModel("SR570"),
+    # At 24 dB an octave, it takes 21.5 time constants to come within a millionth of a step.
+    "sr830": InstrumentModel(
+        "SR830", signal_unit="V", settling=Settling("time_constant_s", 0.03, 21.5)
+    ),
+    "staubli": InstrumentModel("Staubli"),
+}
+# What is assumed of an instrument with a lab's own driver.
+UNKNOWN_MODEL = InstrumentModel("")
