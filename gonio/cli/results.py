@@ -75,7 +75,7 @@ def export(
         Option(
             "--format",
             metavar="FORMAT",
-            help="One of the formats below; by default, results.",
+            help="One of the formats below.",
         ),
     ] = "results",
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, standard output.")] = None,

@@ -14,6 +14,8 @@ from gonio.config.instrument_models import MODELS
 from gonio.config.presets import load_bench
 from gonio.console.archive import Archive, downloads
 from gonio.console.folder import DataFolder
+from gonio.evaluation.context_loading import context_for
+from gonio.evaluation.results import evaluate_blocks
 from gonio.formats.export import FORMATS
 from gonio.formats.export_format import ExportFormat
 from gonio.model.detectors import SpectralArray
@@ -119,6 +121,24 @@ def test_an_array_of_another_spacing_puts_each_channel_at_its_wavelength(monkeyp
     assert {row["wavelength_nm"] for row in readings} == {"500.5", "600.0"}
     with pytest.raises(gonio.RefusedError, match=r"the nearest to 500\.4 is at 500\.5"):
         gonio.check(scan_of(wavelengths_nm=[500.4], reference=REFERENCE), "csic")
+
+
+def test_a_dark_spectrum_is_subtracted_channel_by_channel(tmp_path):
+    """No built-in array has dark blocks, so an offset and its darks are added to a run's."""
+    scan = scan_of("red-ceramic", ["0:45"], [450, 650], readings=2, reference=REFERENCE)
+    run, _ = simulate(tmp_path, scan, "csic", ideal=True)
+    blocks = []
+    for block in run.blocks():
+        offset = np.broadcast_to(np.linspace(0, block.signal.max(), 401), block.signal.shape)
+        dark = 2 * block.number
+        blocks += [
+            dataclasses.replace(
+                block, role=f"{block.role}_dark", number=dark, signal=offset, closes=False
+            ),
+            dataclasses.replace(block, number=dark + 1, dark=dark, signal=block.signal + offset),
+        ]
+    context = context_for(run.bench, run.scan, run.setup.points, "brdf", [])
+    assert evaluate_blocks(context, blocks).budget.value == pytest.approx(run["brdf"], rel=1e-9)
 
 
 def test_only_a_controller_that_has_three_axes_is_refused_a_fourth(tmp_path):
