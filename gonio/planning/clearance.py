@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from gonio.config.cell import FIXED, HOLDER, RING, Capsule, Part
 from gonio.geometry.angles import Floats
 from gonio.geometry.arms import turn
 from gonio.geometry.distances import Solids, capsules, distance
+from gonio.planning.cell import FIXED, HOLDER, RING, Capsule, Part
 from gonio.planning.mechanism import Mechanism
 
 Mask: TypeAlias = NDArray[np.bool_]

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gonio.config.bench import Bench
-from gonio.config.cell import HOLDER, RING, face_centre_mm
 from gonio.config.sample import Sample
 from gonio.geometry import arms
 from gonio.geometry.angles import Floats
 from gonio.geometry.arms import turn
+from gonio.planning.cell import HOLDER, RING, face_centre_mm
 
 _ARM_RAMP_S = 0.2
 _BY_HAND_S = 30.0

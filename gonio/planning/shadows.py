@@ -5,10 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from gonio.config import cell
 from gonio.config.bench import Bench
+from gonio.config.cell import footprint_mm
 from gonio.geometry.angles import Floats
 from gonio.geometry.distances import capsules, distance
+from gonio.planning import cell
 from gonio.planning.clearance import Clearance
 from gonio.planning.mechanism import Mechanism
 
@@ -38,7 +39,7 @@ class Shadows:
         ]
         self._mechanism, self._clearance = mechanism, Clearance(mechanism, parts, pairs, 0.0)
         self._solid, self._path = np.array(pairs).T
-        self._radius_mm = cell.footprint_mm(bench)
+        self._radius_mm = footprint_mm(bench)
         narrow_on_ring = bench.reads_radiance != bench.source_on_ring
         self._narrow_link = cell.RING if narrow_on_ring else cell.FIXED
         self._fans = np.array([parts[path].link != self._narrow_link for path in self._path])

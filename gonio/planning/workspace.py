@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gonio.config import cell
 from gonio.config.bench import Bench
 from gonio.config.sample import Sample
 from gonio.geometry.angles import Floats
+from gonio.planning import cell
 from gonio.planning.clearance import Clearance, Mask
 from gonio.planning.mechanism import Mechanism
 from gonio.planning.shadows import Shadows

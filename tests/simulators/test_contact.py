@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from gonio.config.cell import parts, watched_pairs
+from gonio.planning.cell import parts, watched_pairs
 from gonio.planning.motion import BoxShape, Pose
 
 from helpers.moving import Mechanics, keep_out, planner
