@@ -1,4 +1,4 @@
-"""A whole simulated bench: its instruments, the light between them, an operator and the truth."""
+"""A whole simulated bench: its instruments, the light between them, and the true values."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,12 +22,42 @@ from gonio.simulators.optics.light import BenchLight
 from gonio.simulators.optics.path import OpticalPath
 from gonio.simulators.quantities import QUANTITIES, main_quantity, mueller_matrices
 
-_S1 = {"unpolarized": 0.0, "s": 1.0, "p": -1.0}
-_REQUESTS = ("mount", "axes", "line_nm", "polarizer_deg", "density")
+_INCIDENT_S1 = {"unpolarized": 0.0, "s": 1.0, "p": -1.0}
+_NUMBER_REQUESTS = ("line_nm", "polarizer_deg", "density")
+_REQUESTS = ("mount", "axes", *_NUMBER_REQUESTS)
 
 
 class SimulatedBench:
-    """The standard has the sample's size and no wedge. The mirror is shaped as the sample."""
+    """One of the benches that a bench file allows, with a sample on it.
+
+    Args:
+        bench: The bench file. The hidden errors are drawn from its stated uncertainties.
+        sample: The sample's size, thickness, wedge and uniformity. The mirror that the operator can
+            mount has the same shape.
+        surface: How the sample reflects and transmits light.
+        standard: How the reference standard reflects, on a relative bench. It has the sample's size
+            and no wedge.
+        standard_thickness_mm: The standard's thickness, if it is not the sample's.
+        quantity: The name of the measured quantity, which decides how the sample is mounted.
+        by_edge: Hold the sample by its edge, whatever the quantity.
+        seed: Chooses the hidden errors, the drift and the noise.
+        ideal: Turn hidden errors, drift and noise off.
+        clock: The bench's clock. By default a new one, which starts at 0 s.
+        faults: The faults to inject.
+        mounting: Which mounting of the sample this is. Each has a tilt of its own.
+        repetition: Which repetition of the scan this is. Each has its own errors in the
+            `[[components]]` that are not shared.
+
+    Attributes:
+        surface: The sample's optical model.
+        hardware: The physical state, which the instruments' simulators set.
+        errors: The hidden errors, including those that depend on a gain, range or position.
+        light: What the meters, the thermometer and the lamp supplies are given.
+        hub: The instruments' simulators, and the links to them.
+
+    Raises:
+        RefusedError: The bench file cannot be simulated.
+    """
 
     def __init__(
         self,
@@ -69,12 +99,28 @@ class SimulatedBench:
 
     @cached_property
     def hidden(self) -> dict[str, float]:
-        """The true values by name. `errors` gives those that depend on a setting."""
-        return self.errors.named()
+        """The true values behind the bench file's stated ones, by name.
+
+        A name ends in its unit, as in `distance_mm`, `aperture_area_mm2` or `sample_tilt_x_mrad`;
+        the others, such as `efficiency.silicon`, are ratios. `errors` gives the values that depend
+        on a setting.
+        """
+        return self.errors.true_values()
 
     def operate(self, request: Mapping[str, Any]) -> None:
-        """Do at once what a plan asks the operator to do."""
-        self._check(request)
+        """Do at once what a plan asks the operator to do.
+
+        Args:
+            request: Any of these keys. `mount` is "sample", "reference", "mirror" or "nothing".
+                `axes` maps a manual goniometer's axes to positions, in degrees or mm. `line_nm`
+                puts a spectral lamp with that line in the source's place. `polarizer_deg` puts a
+                polarizer before the detector, at that angle from the vertical, and `density` a
+                neutral filter of that optical density. None takes any of the last three away.
+
+        Raises:
+            RefusedError: A key is unknown, or its value does not suit this bench.
+        """
+        self._check_request(request)
         hardware, path = self.hardware, self._path
         with self.hub.lock:
             for axis, position in request.get("axes", {}).items():
@@ -94,25 +140,59 @@ class SimulatedBench:
         quantity: str = "brdf",
         band_averaged: bool = False,
     ) -> Floats:
-        """The face's mean at exactly that geometry, without fluorescence."""
-        _known("polarization", polarization, list(_S1))
-        _known("quantity", quantity, list(QUANTITIES))
+        """Return the true value of a measured quantity.
+
+        It is the mean over the sample's face, at exactly that geometry and without fluorescence.
+
+        Args:
+            angles_deg: θi, φi, θr and φr in degrees, with shape (4,) or (N, 4).
+            wavelength_nm: One wavelength or N, in nm.
+            polarization: Of the incident light: "unpolarized", "s" or "p".
+            quantity: The quantity's name, as in a scan file.
+            band_averaged: Average over a triangular band of the present bandwidth.
+
+        Returns:
+            N values in the quantity's unit: 1/sr for a BRDF or BTDF, and 1 for a reflectance.
+
+        Raises:
+            RefusedError: The polarization or the quantity is unknown.
+        """
+        _require_known("polarization", polarization, list(_INCIDENT_S1))
+        _require_known("quantity", quantity, list(QUANTITIES))
         bandwidth_nm = self.hardware.bandwidth_nm if band_averaged else None
         matrices = mueller_matrices(
             self.surface, angles_deg, wavelength_nm, QUANTITIES[quantity], bandwidth_nm
         )
-        values: Floats = matrices[:, 0, 0] + _S1[polarization] * matrices[:, 0, 1]
+        values: Floats = matrices[:, 0, 0] + _INCIDENT_S1[polarization] * matrices[:, 0, 1]
         return values
 
     def true_stokes(self, angles_deg: ArrayLike, wavelength_nm: ArrayLike) -> Floats:
-        """S1 to S3 over S0 under unpolarized light, in the sample's s/p frame, shape (N, 3)."""
+        """Return the true polarization of the light that leaves the sample.
+
+        Args:
+            angles_deg: θi, φi, θr and φr in degrees, with shape (4,) or (N, 4).
+            wavelength_nm: One wavelength or N, in nm.
+
+        Returns:
+            S1, S2 and S3 over S0 under unpolarized light, in the sample's s/p frame; shape (N, 3).
+        """
         quantity = main_quantity(self.surface)
         stokes = mueller_matrices(self.surface, angles_deg, wavelength_nm, quantity)[:, :, 0]
         normalized: Floats = stokes[:, 1:] / stokes[:, :1].clip(1e-300)
         return normalized
 
     def true_drift(self, source: str, detector: str, times_s: Floats) -> tuple[Floats, Floats]:
-        """The slow relative changes of a source, and of a detector against its monitor."""
+        """Return the true slow changes of a source and a detector.
+
+        Args:
+            source: The source's name in the bench file.
+            detector: The detector's name in the bench file.
+            times_s: Times on the bench's clock, in seconds.
+
+        Returns:
+            The relative change of the source's output at each time, and that of the detector's
+                response against its monitor.
+        """
         return self.light.slow_changes(source, detector, times_s)
 
     def _check_bench(self) -> None:
@@ -128,23 +208,23 @@ class SimulatedBench:
                 cause = "is too uncertain to simulate: the value drawn for it is not above 0"
                 raise bench.files.refuse(("optics", key), cause)
 
-    def _check(self, request: Mapping[str, Any]) -> None:
+    def _check_request(self, request: Mapping[str, Any]) -> None:
         for key in request:
-            _known("the operator's task", key, _REQUESTS)
-        _known("what to mount", request.get("mount", "nothing"), [*self._mounts, "nothing"])
+            _require_known("the operator's task", key, _REQUESTS)
+        _require_known("what to mount", request.get("mount", "nothing"), [*self._mounts, "nothing"])
         axes = request.get("axes", {})
         if not isinstance(axes, Mapping) or (
             axes and self.hardware.bench.goniometer.kind != "manual"
         ):
             raise RefusedError("simulated bench: only a manual goniometer's axes are set by hand")
         for axis in axes:
-            _known("axis", axis, STAGES)
-        settings = {key: request[key] for key in _REQUESTS[2:] if request.get(key) is not None}
+            _require_known("axis", axis, STAGES)
+        settings = {key: request[key] for key in _NUMBER_REQUESTS if request.get(key) is not None}
         for key, value in {**axes, **settings}.items():
             if not (isinstance(value, int | float) and math.isfinite(value)):
                 raise RefusedError(f"simulated bench: {key} must be a number, not {value!r}")
 
 
-def _known(what: str, name: str, known: Sequence[str]) -> None:
+def _require_known(what: str, name: str, known: Sequence[str]) -> None:
     if name not in known:
         raise RefusedError(f"simulated bench: {what} is {name!r}; {suggest(str(name), known)}")

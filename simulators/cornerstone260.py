@@ -1,14 +1,22 @@
 """An Oriel Cornerstone 260, which on RS-232 echoes every character."""
 
 from gonio.simulators.hardware import Hardware
-from gonio.simulators.oriel import CommandError, OrielSimulator, number
+from gonio.simulators.oriel import Cause, CommandError, OrielSimulator, parse_number
 
-_ERRORS = {"command": 1, "parameter": 2, "unreachable": 3, "absent": 6, "there": 7}
+_ERRORS = {
+    Cause.BAD_COMMAND: 1,
+    Cause.BAD_PARAMETER: 2,
+    Cause.UNREACHABLE: 3,
+    Cause.NOT_FITTED: 6,
+    Cause.ALREADY_THERE: 7,
+}
 _PARTS = {"GRAT": "grating", "FILTER": "filter"}
 _SLITS = ("SLIT1MICRONS", "SLIT2MICRONS")
 
 
 class Cornerstone260Simulator(OrielSimulator):
+    """The Cornerstone's protocol. A failure shows only in the status byte and error code."""
+
     REPLY_END = "\r\n"
 
     def __init__(self, name: str, hardware: Hardware) -> None:
@@ -37,16 +45,16 @@ class Cornerstone260Simulator(OrielSimulator):
         status = "00"
         try:
             if key.endswith("?"):
-                self.reply(self._read(key[:-1]), self.busy_s)
+                self.reply(self._query(key[:-1]), self.busy_until_s)
             else:
-                self._act(key, argument.strip())
+                self._execute(key, argument.strip())
         except CommandError as error:
-            self._failed, self._error, status = True, _ERRORS[error.args[0]], "20"
+            self._failed, self._error, status = True, _ERRORS[error.cause], "20"
         if self.handshake:
             self._failed = False
-            self.reply(status, self.busy_s)
+            self.reply(status, self.busy_until_s)
 
-    def _read(self, key: str) -> str:
+    def _query(self, key: str) -> str:
         hardware = self.hardware
         if key == "WAVE":
             return f"{self.wavelength():.3f}"
@@ -57,7 +65,7 @@ class Cornerstone260Simulator(OrielSimulator):
             error, self._error = self._error, 0
             return str(error)
         if key in _SLITS:
-            self.need_slits()
+            self.require_slits()
         answers = {
             "SHUTTER": "O" if hardware.shutter_open else "C",
             "GRAT": f"{hardware.grating},{1200 // hardware.grating},G{hardware.grating}",
@@ -69,25 +77,25 @@ class Cornerstone260Simulator(OrielSimulator):
             **self._slits_um,
         }
         if key not in answers:
-            raise CommandError("command")
+            raise CommandError(Cause.BAD_COMMAND)
         return str(answers[key])
 
-    def _act(self, key: str, argument: str) -> None:
+    def _execute(self, key: str, argument: str) -> None:
         choices = {"SHUTTER": ("O", "C"), "HANDSHAKE": ("0", "1"), "OUTPORT": ("1", "2")}
         if key in choices and argument not in choices[key]:
-            raise CommandError("parameter")
+            raise CommandError(Cause.BAD_PARAMETER)
         if key == "GOWAVE":
-            self.go(argument)
+            self.go_to_wavelength(argument)
         elif key == "SHUTTER":
             self.set_shutter(argument == "O")
         elif key in _PARTS:
             if not self.select(_PARTS[key], argument):
-                raise CommandError("there")
+                raise CommandError(Cause.ALREADY_THERE)
             if key == "GRAT" and self.options.get("motorized_slits"):
-                self._follow_slits(self._slits_um)
+                self._set_slits(self._slits_um)
         elif key in _SLITS:
-            self.need_slits()
-            self._follow_slits(self._slits_um | {key: round(number(argument))})
+            self.require_slits()
+            self._set_slits(self._slits_um | {key: round(parse_number(argument))})
         elif key == "UNITS":
             self.set_units(argument)
         elif key == "HANDSHAKE":
@@ -95,12 +103,12 @@ class Cornerstone260Simulator(OrielSimulator):
         elif key == "OUTPORT":
             self._port = argument
         elif key != "ABORT":
-            raise CommandError("command")
+            raise CommandError(Cause.BAD_COMMAND)
 
-    def _follow_slits(self, slits_um: dict[str, int]) -> None:
-        """The wider slit sets the bandwidth."""
+    def _set_slits(self, slits_um: dict[str, int]) -> None:
+        """Set both slits, of which the wider decides the bandwidth."""
         if not all(6 <= width <= 3000 for width in slits_um.values()):
-            raise CommandError("parameter")
+            raise CommandError(Cause.BAD_PARAMETER)
         dispersions = self.options["dispersion_nm_per_mm"]
         dispersion = dispersions[min(self.hardware.grating, len(dispersions)) - 1]
         self._slits_um = slits_um

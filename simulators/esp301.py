@@ -5,13 +5,13 @@ from collections import deque
 from dataclasses import dataclass
 
 from gonio.simulators.hardware import Hardware
-from gonio.simulators.motion import EmergencyStop, stalls
+from gonio.simulators.motion import EmergencyStop, halt_if_stalled
 from gonio.simulators.wire import Simulator
 
 _COMMAND = re.compile(r"(\d*)([A-Z]{2})(\?|[+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d{1,2})?|)")
 _ROTARY = ("ring", "delta", "gamma", "roll")
 _QUEUE_DEPTH = 10
-_GENERAL = {
+_GENERAL_ERRORS = {
     0: "NO ERROR DETECTED",
     4: "EMERGENCY STOP ACTIVATED",
     6: "COMMAND DOES NOT EXIST",
@@ -19,7 +19,7 @@ _GENERAL = {
     37: "AXIS NUMBER MISSING",
     38: "COMMAND PARAMETER MISSING",
 }
-_OF_AXIS = {
+_AXIS_ERRORS = {
     1: "PARAMETER OUT OF RANGE",
     3: "FOLLOWING ERROR THRESHOLD EXCEEDED",
     6: "POSITIVE SOFTWARE LIMIT DETECTED",
@@ -34,7 +34,9 @@ _RATES = {"VA": (500.0, 10), "AC": (2000.0, 11), "AG": (2000.0, 11)}
 
 
 @dataclass
-class Stage:
+class ControllerAxis:
+    """One of the three axes: the mover that it drives, and its settings by command."""
+
     name: str
     number: int
     settings: dict[str, float]
@@ -43,45 +45,51 @@ class Stage:
 
 
 class ESP301Simulator(Simulator):
+    """The ESP301's protocol. A command that fails is silent, and leaves a code in a queue."""
+
     REPLY_END = "\r\n"
     SERVED_AS = "visa"
 
     def __init__(self, name: str, hardware: Hardware) -> None:
         super().__init__(name, hardware)
+        # Speed, acceleration, deceleration and the software limits. SN is the unit: 7 is degrees.
         defaults = {"VA": 2.0, "AC": 8.0, "AG": 8.0, "SL": -1000.0, "SR": 1000.0}
         self.stages = {
-            axis.number: Stage(key, axis.number, defaults | {"SN": 7 if key in _ROTARY else 2})
+            axis.number: ControllerAxis(
+                key, axis.number, defaults | {"SN": 7 if key in _ROTARY else 2}
+            )
             for key, axis in hardware.bench.axes.items()
             if axis.controller == name
         }
         for stage in self.stages.values():
-            stage.powered = hardware.used_before
+            stage.powered = hardware.resumed
         self._stop = EmergencyStop(hardware, name, [stage.name for stage in self.stages.values()])
         self._errors: deque[int] = deque()
-        self._held_s = 0.0  # `WS` holds back replies until then
+        self._wait_until_s = 0.0  # `WS` holds back replies until then
 
     def lose_power(self) -> None:
-        """It comes back with its motors off, and counts from where they stand."""
+        """Cycle the power. The motors come back off, and count from where they stand."""
         for stage in self.stages.values():
-            self._act(stage, "MF", "")
-            self._act(stage, "DH", "")
+            self._command(stage, "MF", "")
+            self._command(stage, "DH", "")
         self._errors.clear()
 
     def handle(self, line: str) -> None:
-        stopped = self._stop.look()
-        for stage in self.stages.values() if self.hardware.faults else ():
-            if stalls(self.hardware, stage.name):
+        stopped = self._stop.poll()
+        for stage in self.stages.values():
+            if halt_if_stalled(self.hardware, stage.name):
                 stage.powered = False
-                self._fail(3, stage)
-            stage.powered &= not stopped
+                self._queue_error(3, stage)
+            if stopped:
+                stage.powered = False
         for text in filter(None, line.upper().replace(" ", "").split(";")):
             match = _COMMAND.fullmatch(text)
             if match is None:
-                self._fail(6)
-            elif (answer := self._carry_out(int(match[1] or 0), match[2], match[3])) is not None:
-                self.reply(answer, self._held_s)
+                self._queue_error(6)
+            elif (answer := self._execute(int(match[1] or 0), match[2], match[3])) is not None:
+                self.reply(answer, self._wait_until_s)
 
-    def _carry_out(self, number: int, key: str, value: str) -> str | None:
+    def _execute(self, number: int, key: str, value: str) -> str | None:
         if key in ("TB", "TE"):
             return self._next_error(key == "TB")
         if key == "VE":
@@ -92,49 +100,50 @@ class ESP301Simulator(Simulator):
             return ", ".join(self._position(self.stages.get(n)) for n in (1, 2, 3))
         if number == 0 and key in ("ST", "AB"):
             for stage in self.stages.values():
-                self._act(stage, "ST" if key == "ST" else "MF", "")
+                self._command(stage, "ST" if key == "ST" else "MF", "")
         elif not 1 <= number <= 3:
-            self._fail(9 if number else 37)
+            self._queue_error(9 if number else 37)
         elif number not in self.stages:
-            self._fail(8, Stage("", number, {}))
+            self._queue_error(8, ControllerAxis("", number, {}))
         elif value == "?" or key in ("TP", "MD"):
-            return self._read(self.stages[number], key)
+            return self._query(self.stages[number], key)
         else:
-            self._act(self.stages[number], key, value)
+            self._command(self.stages[number], key, value)
         return None
 
-    def _read(self, stage: Stage, key: str) -> str | None:
+    def _query(self, stage: ControllerAxis, key: str) -> str | None:
         if key == "TP":
             return self._position(stage)
         if key == "MD":
-            return str(int(self._now_s() >= self.hardware.movers[stage.name].end_s))
+            return str(int(self._reply_time_s() >= self.hardware.movers[stage.name].end_s))
         if key in ("MO", "MF"):
             return str(int(stage.powered))
         if key == "ID":
             return f"SIMULATED, SN{stage.number}"
         if key in stage.settings:
             return f"{stage.settings[key]:.10g}"
-        self._fail(6)
+        self._queue_error(6)
         return None
 
-    def _act(self, stage: Stage, key: str, value: str) -> None:
+    def _command(self, stage: ControllerAxis, key: str, value: str) -> None:
         mover = self.hardware.movers[stage.name]
         if key in ("ST", "MF"):
             self.hardware.halt(stage.name)
-            stage.powered &= key == "ST"
+            if key == "MF":
+                stage.powered = False
         elif key == "MO":
             stage.powered = not self._stop.pressed
         elif key == "WS":
-            self._held_s = max(self._held_s, mover.end_s)
+            self._wait_until_s = max(self._wait_until_s, mover.end_s)
         elif key == "OR":
             if self._move(stage, 0.0):
                 stage.origin = 0.0
         elif key == "DH":
             stage.origin = mover.at(self.clock.now_s())[0] - float(value or 0)
         elif key not in ("PA", "PR", *stage.settings):
-            self._fail(6)
+            self._queue_error(6)
         elif not value:
-            self._fail(38)
+            self._queue_error(38)
         elif key in stage.settings:
             self._set(stage, key, float(value))
         else:
@@ -142,39 +151,46 @@ class ESP301Simulator(Simulator):
             if stage.settings["SL"] <= target <= stage.settings["SR"]:
                 self._move(stage, target + stage.origin)
             else:
-                self._fail(6 if target > stage.settings["SR"] else 7, stage)
+                self._queue_error(6 if target > stage.settings["SR"] else 7, stage)
 
-    def _set(self, stage: Stage, key: str, value: float) -> None:
+    def _set(self, stage: ControllerAxis, key: str, value: float) -> None:
         if key in _RATES and not 0 < value <= _RATES[key][0]:
-            self._fail(_RATES[key][1] if value > 0 else 1, stage)
+            self._queue_error(_RATES[key][1] if value > 0 else 1, stage)
         else:
             stage.settings[key] = value
 
-    def _move(self, stage: Stage, target: float) -> bool:
+    def _move(self, stage: ControllerAxis, target: float) -> bool:
         if not stage.powered:
-            self._fail(13, stage)
+            self._queue_error(13, stage)
             return False
         distance = abs(target - self.hardware.movers[stage.name].at(self.clock.now_s())[0])
         speed = stage.settings["VA"]
         self.hardware.move(stage.name, [target], distance / speed, speed / stage.settings["AC"])
         return True
 
-    def _now_s(self) -> float:
-        return max(self.clock.now_s(), self._held_s)
+    def _reply_time_s(self) -> float:
+        return max(self.clock.now_s(), self._wait_until_s)
 
-    def _position(self, stage: Stage | None) -> str:
+    def _position(self, stage: ControllerAxis | None) -> str:
         if stage is None:
             return "0.000"
-        return f"{self.hardware.movers[stage.name].at(self._now_s())[0] - stage.origin:z.4f}"
+        return f"{self.hardware.movers[stage.name].at(self._reply_time_s())[0] - stage.origin:z.4f}"
 
-    def _fail(self, code: int, stage: Stage | None = None) -> None:
+    def _queue_error(self, code: int, stage: ControllerAxis | None = None) -> None:
         if len(self._errors) < _QUEUE_DEPTH:
             self._errors.append(code + (100 * stage.number if stage else 0))
 
-    def _next_error(self, in_words: bool) -> str:
-        code = 4 if self._stop.tell() else self._errors.popleft() if self._errors else 0
-        if not in_words:
+    def _next_error(self, with_text: bool) -> str:
+        if self._stop.report():
+            code = 4
+        elif self._errors:
+            code = self._errors.popleft()
+        else:
+            code = 0
+        if not with_text:
             return str(code)
-        text = f"AXIS-{code // 100} {_OF_AXIS[code % 100]}" if code > 99 else _GENERAL[code]
+        text = (
+            f"AXIS-{code // 100} {_AXIS_ERRORS[code % 100]}" if code > 99 else _GENERAL_ERRORS[code]
+        )
         ticks = round(self.clock.now_s() * 2500) % 2**32 - 2**31  # a signed counter that wraps
         return f"{code}, {ticks}, {text}"

@@ -24,17 +24,26 @@ _SPEC = re.compile(r"([a-z]+)(?::([\w.-]+))?(?:@(\d+\.?\d*))?(?:\+(\d+\.?\d*))?"
 
 @dataclass
 class Fault:
-    """Active from `start_s` on the bench's clock. A duration of 0 strikes once."""
+    """Something that goes wrong on a simulated bench for a time.
+
+    Attributes:
+        kind: One of `KINDS`.
+        target: The instrument or source that it affects or, for a stall, an axis or "arm". None
+            stands for all.
+        start_s: When it begins on the bench's clock, in seconds.
+        duration_s: How long it lasts, in seconds. With 0 it strikes once, at the first opportunity.
+        spent: Whether a fault that strikes once has done so.
+    """
 
     kind: str
-    target: str | None = None  # an instrument, or for a stall an axis or "arm"; None is all
+    target: str | None = None
     start_s: float = 0.0
     duration_s: float = math.inf
     spent: bool = False
 
     @classmethod
     def parse(cls, spec: str) -> "Fault":
-        """Read `KIND[:TARGET][@START_S][+DURATION_S]`."""
+        """Read `KIND[:TARGET][@START_S][+DURATION_S]`, or raise RefusedError."""
         match = _SPEC.fullmatch(spec.strip())
         if match is None:
             raise RefusedError(f"fault {spec!r}: write KIND[:TARGET][@START_S][+DURATION_S]")
@@ -43,9 +52,12 @@ class Fault:
         return cls(match[1], match[2], float(match[3] or 0), float(match[4] or math.inf))
 
     def strikes(self, kind: str, target: str | None, now_s: float) -> bool:
+        """Return whether it affects that target now. Asking uses up a fault that strikes once."""
         if kind != self.kind or self.spent or now_s < self.start_s:
             return False
         if target is not None and self.target not in (None, target):
             return False
-        self.spent = self.duration_s == 0
-        return self.spent or now_s < self.start_s + self.duration_s
+        if self.duration_s == 0:
+            self.spent = True
+            return True
+        return now_s < self.start_s + self.duration_s

@@ -1,7 +1,7 @@
 """TDK-Lambda Genesys power supply, of the first rating that suits the bench's lamp."""
 
 from gonio.simulators.hardware import Hardware
-from gonio.simulators.supply import Output
+from gonio.simulators.supply import SupplyOutput
 from gonio.simulators.wire import Simulator
 
 _RATINGS = ((40, 38), (60, 25), (150, 10), (300, 5), (20, 76))  # volts, amperes
@@ -12,15 +12,24 @@ _FLAGS = {"0": False, "OFF": False, "1": True, "ON": True}
 _REMOTE = {"0": "LOC", "1": "REM", "2": "LLO"}
 
 
+def _rating(hardware: Hardware, supply: str) -> tuple[int, int]:
+    """Return the volts and amperes of the first model that can drive the supply's lamps."""
+    sources = hardware.bench.sources.values()
+    lamps = [source.lamp for source in sources if source.lamp and source.lamp.supply == supply]
+    for volts, amperes in _RATINGS:
+        if all(lamp.compliance_v <= volts and lamp.current_a <= amperes for lamp in lamps):
+            return volts, amperes
+    return _RATINGS[0]
+
+
 class GenesysSimulator(Simulator):
+    """The Genesys's serial protocol. It is silent until `ADR` has selected its address."""
+
     def __init__(self, name: str, hardware: Hardware) -> None:
         super().__init__(name, hardware)
-        lamps = [s.lamp for s in hardware.bench.sources.values() if s.lamp]
-        needs = [(lamp.compliance_v, lamp.current_a) for lamp in lamps if lamp.supply == name]
-        suited = (r for r in _RATINGS if all(v <= r[0] and a <= r[1] for v, a in needs))
-        self._rated_v, self._rated_a = next(suited, _RATINGS[0])
+        self._rated_v, self._rated_a = _rating(hardware, name)
         self.bus_address = self.options.get("bus_address", 6)
-        self.output = Output(name, hardware)
+        self.output = SupplyOutput(name, hardware)
         self._addressed, self._remote = False, "LOC"
         self._protection_v, self._low_limit_v = 1.1 * self._rated_v, 0.0
 

@@ -1,4 +1,4 @@
-"""The physical state of a simulated bench: set by the instruments, seen by the light."""
+"""The physical state of a simulated bench, which the instruments set and the light depends on."""
 
 import math
 import zlib
@@ -14,7 +14,18 @@ from gonio.simulators.faults import Fault
 
 
 class Mover:
-    """Coordinates that travel together along a straight line, with a trapezoidal speed."""
+    """Coordinates that travel together along a straight line, with a trapezoidal speed.
+
+    Args:
+        *position: Where it stands at first, in degrees, mm or nm.
+
+    Attributes:
+        start: Where the latest move began.
+        target: Where the latest move ends.
+        start_s: When the latest move began, in seconds on the bench's clock.
+        end_s: When the latest move ends, likewise.
+        moves: How many moves it has begun.
+    """
 
     def __init__(self, *position: float) -> None:
         self.start = self.target = position
@@ -23,9 +34,18 @@ class Mover:
         self._ramp_s = 0.0
 
     def at(self, time_s: float) -> tuple[float, ...]:
+        """Return where it is.
+
+        Args:
+            time_s: A time on the bench's clock, in seconds, since the latest move began.
+
+        Returns:
+            One value for each coordinate, in degrees, mm or nm.
+        """
         if time_s >= self.end_s:
             return self.target
         total, ramp, t = self.end_s - self.start_s, self._ramp_s, max(time_s - self.start_s, 0.0)
+        # The distance covered is in seconds at the top speed.
         if t < ramp:
             covered = t * t / (2 * ramp)
         elif t > total - ramp:
@@ -36,7 +56,7 @@ class Mover:
         return tuple(a + share * (b - a) for a, b in zip(self.start, self.target, strict=True))
 
     def go(self, now_s: float, target: Sequence[float], cruise_s: float, ramp_s: float) -> None:
-        """`cruise_s` is the distance over the top speed, `ramp_s` the time to reach that speed."""
+        """Begin a move. Simulators call `Hardware.move` instead, which also tells the light."""
         self.start, self.target = self.at(now_s), tuple(target)
         if cruise_s < ramp_s:
             cruise_s = ramp_s = math.sqrt(cruise_s * ramp_s)
@@ -45,34 +65,116 @@ class Mover:
 
 
 class MeterInput(NamedTuple):
-    """At a meter's input, in its unit: volts behind a preamplifier, else amperes."""
+    """What arrives at a meter's input: amperes, or volts behind an amplifier.
 
-    light: float  # what a lock-in sees at the chopper's frequency, drift and flicker included
+    Attributes:
+        light: The signal from the source, with drift and flicker. For a lock-in, the part at the
+            chopper's frequency.
+        dark: The signal that remains without it.
+        noise_per_root_hz: The one-sided density of white noise. A mean over T seconds has a
+            standard deviation of this times sqrt(1 / (2 T)).
+    """
+
+    light: float
     dark: float
-    noise_per_root_hz: float  # one-sided: a mean over T has this times sqrt(1 / 2T)
+    noise_per_root_hz: float
 
 
 class Light(Protocol):
-    def signal(self, meter: str, time_s: float) -> MeterInput: ...
+    """What a simulated instrument can measure. A simulator has it as `hardware.light`."""
+
+    def signal(self, meter: str, time_s: float) -> MeterInput:
+        """Return what arrives at a meter's input.
+
+        Args:
+            meter: The instrument's name in the bench file.
+            time_s: The middle of the reading, in seconds on the bench's clock.
+
+        Returns:
+            The light, the dark signal and the noise density, in amperes or volts. The caller draws
+                the noise, with `normals`.
+        """
 
     def range_factor(self, meter: str, full_scale: float) -> float:
-        """Indicated over true, on that range."""
+        """Return the hidden error of one of a meter's ranges.
+
+        Args:
+            meter: The instrument's name in the bench file.
+            full_scale: The range, in the meter's unit.
+
+        Returns:
+            The indicated value over the true one.
+        """
 
     def spectrum(
         self, meter: str, time_s: float
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Radiance in W/(sr m² nm) in each channel, and one reading's noise."""
+        """Return what an array detector sees.
+
+        Args:
+            meter: The instrument's name in the bench file.
+            time_s: The middle of the exposure, in seconds on the bench's clock.
+
+        Returns:
+            The spectral radiance in each channel, and the standard deviation of one reading of it,
+                both in W/(sr m² nm). The caller draws the noise.
+        """
 
     def celsius(self, channel: str, time_s: float) -> float | None:
-        """What an input of the thermometer is attached to; None for nothing."""
+        """Return the temperature at one of the thermometer's inputs.
+
+        Args:
+            channel: The input, "A" to "D".
+            time_s: The time on the bench's clock, in seconds.
+
+        Returns:
+            The temperature in °C, or None for an open circuit.
+        """
 
     def lamp_volts(self, supply: str, time_s: float) -> float:
-        """Across the lamp at its present current; infinite for a broken one."""
+        """Return the voltage across a lamp at its present current.
+
+        Args:
+            supply: The name of the lamp's supply in the bench file.
+            time_s: The time on the bench's clock, in seconds.
+
+        Returns:
+            The voltage in volts; infinite if the lamp is broken or there is none.
+        """
 
 
 class Hardware:
-    """`movers` holds the bench's axes and "arm" (six joints), "polarizer", "retarder" and
-    "wavelength" (as indicated); a manual goniometer adds "delta", "gamma", "roll" and "lift"."""
+    """The physical state of a simulated bench. A simulator has it as `self.hardware`.
+
+    Call `changed` after setting any attribute. Times are in seconds on the bench's clock.
+
+    Attributes:
+        bench: The bench file, without its calibration records.
+        clock: The bench's virtual clock.
+        seed: Chooses the hidden errors and the noise.
+        ideal: Whether hidden errors, drift and noise are off.
+        light: What the meters, the thermometer and the lamp supplies measure.
+        faults: The injected faults.
+        movers: All that moves, by name: the bench's axes (degrees or mm), "arm" (six joints in
+            degrees), "polarizer" and "retarder" (degrees) and "wavelength" (nm, as indicated). A
+            manual goniometer adds "delta", "gamma", "roll" and "lift".
+        shutter_open: Whether the monochromator's shutter is open.
+        grating: The number of the grating in use, from 1.
+        filter: The number of the order-sorting filter in use, from 1.
+        bandwidth_nm: The FWHM of the monochromator's band, in nm.
+        chopper_hz: The chopper's commanded frequency in Hz, or 0 while it is off.
+        chopper_ready_s: When the chopper reaches that frequency.
+        gain_v_per_a: Each preamplifier's nominal gain, in V/A.
+        current_a: Each supply's current, in amperes; 0 while it is off.
+        current_set_s: When each supply's current was last changed. Its lamp warms up from then.
+        mounted: What the holder carries: "sample", "reference", "mirror" or "nothing".
+        by_edge: Whether that is held by its edge, so that light can pass through it.
+        version: A count of the changes, so that what follows from the state can be cached.
+        changed_s: When the latest change ends.
+        before_motion: Functions that are called with a mover's name just before its motion changes.
+        resumed: Whether the clock began after 0 s, as when a run is resumed. The drives are then
+            still on.
+    """
 
     light: Light
 
@@ -92,27 +194,41 @@ class Hardware:
         self.shutter_open = False
         self.grating = self.filter = 1
         self.bandwidth_nm = bench.optics.bandwidth_nm
-        self.chopper_hz = 0.0  # the commanded frequency while it is enabled
+        self.chopper_hz = 0.0
         self.chopper_ready_s = 0.0
-        self.gain_v_per_a: dict[str, float] = {}  # by preamplifier
-        self.current_a: dict[str, float] = {}  # by supply; 0 when off
+        self.gain_v_per_a: dict[str, float] = {}
+        self.current_a: dict[str, float] = {}
         self.current_set_s: dict[str, float] = {}
-        self.mounted = "sample"  # or "reference", "mirror", "nothing"
-        self.by_edge = False  # the sample is held by its edge, for transmission
-        self.version = 0  # rises with every change, so that the light can be cached
-        self.changed_s = -math.inf  # when the last change ends
-        # Called with a mover's name just before its motion is changed.
+        self.mounted = "sample"
+        self.by_edge = False
+        self.version = 0
+        self.changed_s = -math.inf
         self.before_motion: list[Callable[[str], None]] = []
-        self._session_s = round(clock.now_s())
-        self.used_before = self._session_s > 0  # by the same run, which left the drives on
+        self._start_s = round(clock.now_s())
+        self.resumed = self._start_s > 0
 
     def changed(self, until_s: float | None = None) -> None:
-        """To be called with every change to the state above."""
+        """Record that the state has changed, so that the light is traced anew.
+
+        Args:
+            until_s: When the change will be complete, in seconds on the bench's clock. By default
+                it is complete now.
+        """
         self.version += 1
         self.changed_s = max(self.changed_s, self.clock.now_s() if until_s is None else until_s)
 
     def move(self, name: str, target: Sequence[float], cruise_s: float, ramp_s: float) -> float:
-        """Start a move and return the time at which it ends."""
+        """Start a move from where the mover is now.
+
+        Args:
+            name: A key of `movers`.
+            target: One value for each of its coordinates, in degrees, mm or nm.
+            cruise_s: The distance over the top speed, in seconds.
+            ramp_s: The time to reach the top speed, in seconds.
+
+        Returns:
+            When the move ends, in seconds on the bench's clock.
+        """
         for watcher in self.before_motion:
             watcher(name)
         self.movers[name].go(self.clock.now_s(), target, cruise_s, ramp_s)
@@ -120,7 +236,13 @@ class Hardware:
         return self.movers[name].end_s
 
     def halt(self, name: str, at_s: float | None = None) -> None:
-        """Stop where it is, or where it was at an earlier time."""
+        """Stop a mover at once.
+
+        Args:
+            name: A key of `movers`.
+            at_s: An earlier time at which it stopped, in seconds on the bench's clock. By default
+                it stops now.
+        """
         now_s, mover = self.clock.now_s(), self.movers[name]
         at_s = now_s if at_s is None else at_s
         if mover.end_s > at_s:
@@ -132,15 +254,39 @@ class Hardware:
             self.changed(max(other.end_s for other in self.movers.values()))
 
     def fault(self, kind: str, target: str | None = None) -> bool:
+        """Return whether an injected fault is active now.
+
+        Args:
+            kind: The kind of fault, such as "overload", "stall" or "estop".
+            target: The instrument or axis that is concerned. None matches a fault with any target.
+
+        Returns:
+            True while it lasts. A fault with a duration of 0 gives True only once.
+        """
         if not self.faults:
             return False
         now_s = self.clock.now_s()
         return any(fault.strikes(kind, target, now_s) for fault in self.faults)
 
     def hidden(self, name: str) -> np.random.Generator:
-        """The draws behind one hidden error: the same for a seed, whatever else is drawn."""
+        """Return the random generator for one hidden error.
+
+        Args:
+            name: The error's name.
+
+        Returns:
+            A new generator, whose draws depend only on the seed and that name.
+        """
         return np.random.default_rng([self.seed, zlib.crc32(name.encode())])
 
     def noise(self, name: str) -> np.random.Generator:
-        """A stream of noise, which does not repeat itself when a run is resumed."""
-        return np.random.default_rng([self.seed, zlib.crc32(name.encode()), 1 + self._session_s])
+        """Return the random generator for one source of noise.
+
+        Args:
+            name: The name of the source, such as the instrument's.
+
+        Returns:
+            A new generator, whose draws also depend on when the clock began, so that a resumed run
+                does not repeat its noise.
+        """
+        return np.random.default_rng([self.seed, zlib.crc32(name.encode()), 1 + self._start_s])

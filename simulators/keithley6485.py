@@ -24,6 +24,8 @@ _STATUS_BITS = {"AVER": 1 << 1, "SYST:ZCH": 1 << 9, "SYST:ZCOR": 1 << 10}
 
 
 class Keithley6485Simulator(ScpiSimulator):
+    """The 6485's SCPI commands. A reading takes its integration time, or thrice with autozero."""
+
     SERVED_AS = "visa"
     IDENTITY = "KEITHLEY INSTRUMENTS INC.,MODEL 6485,0000000,B03 simulated/A02/E"
     OPTIONAL_NODES = frozenset({"SENS", "CURR", "DC", "UPP", "IMM"})
@@ -37,7 +39,7 @@ class Keithley6485Simulator(ScpiSimulator):
         self._mains_hz = 60.0 if self.options.get("mains_hz") == 60 else 50.0
         self._draws = normals(hardware, name)
         self._power_on_s = self.clock.now_s()
-        self._level_a, self._seen_version = 0.0, -1
+        self._previous_level_a, self._seen_version = 0.0, -1
         self.reset()
 
     def served_options(self, ports: dict[str, int]) -> dict[str, object]:
@@ -79,7 +81,7 @@ class Keithley6485Simulator(ScpiSimulator):
         return answers[header]
 
     def _set(self, header: str, argument: str) -> None:
-        words = [scpi.short(word.strip()) for word in argument.split(",")]
+        keywords = [scpi.short_form(keyword.strip()) for keyword in argument.split(",")]
         if header in self.flags:
             self.flags[header] = scpi.flag(argument)
         elif header == "RANG":
@@ -89,12 +91,12 @@ class Keithley6485Simulator(ScpiSimulator):
             self._nplc = scpi.number(argument, 0.01, self._mains_hz / 10)
         elif header == "AVER:COUN":
             self._averaged = round(scpi.number(argument, 2, 100))
-        elif header == "AVER:TCON" and words in (["REP"], ["MOV"]):
-            self._repeating = words == ["REP"]
+        elif header == "AVER:TCON" and keywords in (["REP"], ["MOV"]):
+            self._repeating = keywords == ["REP"]
         elif header == "SYST:LFR" and argument in ("50", "60"):
             self._mains_hz = float(argument)
-        elif header == "FORM:ELEM" and set(words) <= set(_ELEMENTS):
-            self._elements = words
+        elif header == "FORM:ELEM" and set(keywords) <= set(_ELEMENTS):
+            self._elements = keywords
         elif header == "SYST:ZCOR:ACQ":
             if not self.flags["SYST:ZCH"] or self.flags["SYST:ZCOR"]:
                 raise ScpiError(scpi.CONFLICT)
@@ -108,13 +110,14 @@ class Keithley6485Simulator(ScpiSimulator):
         return conversions * self._nplc / self._mains_hz
 
     def _start(self) -> None:
+        """Begin a reading, and note the input in case it changes while the reading lasts."""
         hardware, start_s = self.hardware, max(self.clock.now_s(), self.busy_until_s)
         self._started_s = start_s
         self.busy_until_s = start_s + self._integration_s() * (3 if self.flags["SYST:AZER"] else 1)
         changed = hardware.version != self._seen_version or hardware.changed_s > start_s
         if changed and not self.flags["SYST:ZCH"]:
             light, dark, _ = hardware.light.signal(self.name, start_s)
-            self._level_a, self._seen_version = light + dark, hardware.version
+            self._previous_level_a, self._seen_version = light + dark, hardware.version
 
     def _finish(self) -> None:
         """Work out the reading that was started last."""
@@ -128,20 +131,21 @@ class Keithley6485Simulator(ScpiSimulator):
             if self.flags["RANG:AUTO"]:
                 self._range_a = _range_for(input_a)
             value_a += input_a * self.hardware.light.range_factor(self.name, self._range_a)
-            beyond = abs(value_a) > _OVER_RANGE_REL * self._range_a
-            if beyond or self.hardware.fault("overload", self.name):
+            over_range = abs(value_a) > _OVER_RANGE_REL * self._range_a
+            if over_range or self.hardware.fault("overload", self.name):
                 value_a, status = _OVERFLOW_A, status | 1
         self._latest = (value_a, (self.busy_until_s - self._power_on_s) % 100_000, status)
 
     def _input_a(self, start_s: float, end_s: float) -> float:
+        """Return the mean current over a reading, with its noise."""
         hardware = self.hardware
         light, dark, density = hardware.light.signal(self.name, (start_s + end_s) / 2)
         mean_a = light + dark
         if hardware.changed_s > start_s:  # part of the reading saw the level before the change
             share = min((hardware.changed_s - start_s) / (end_s - start_s), 1.0)
-            mean_a += share * (self._level_a - mean_a)
+            mean_a += share * (self._previous_level_a - mean_a)
         else:
-            self._level_a = mean_a
+            self._previous_level_a = mean_a
         return mean_a + density * next(self._draws) / math.sqrt(2 * self._integration_s())
 
     def _reading(self) -> tuple[float, float, int]:
@@ -152,8 +156,9 @@ class Keithley6485Simulator(ScpiSimulator):
 
     def _formatted(self) -> str:
         value_a, stamp_s, status = self._reading()
+        unit = "A" if "UNIT" in self._elements else ""
         fields = {
-            "READ": f"{value_a:+.6E}" + "A" * ("UNIT" in self._elements),
+            "READ": f"{value_a:+.6E}{unit}",
             "TIME": f"{stamp_s:+.6E}",
             "STAT": f"{status:+.6E}",
         }
@@ -161,5 +166,8 @@ class Keithley6485Simulator(ScpiSimulator):
 
 
 def _range_for(current_a: float) -> float:
-    holding = (full for full in _RANGES_A if abs(current_a) <= _OVER_RANGE_REL * full * (1 + 1e-9))
-    return next(holding, _RANGES_A[-1])
+    """Return the lowest range that can show a current, or else the highest."""
+    sufficient = (
+        full for full in _RANGES_A if abs(current_a) <= _OVER_RANGE_REL * full * (1 + 1e-9)
+    )
+    return next(sufficient, _RANGES_A[-1])

@@ -8,10 +8,12 @@ _EXECUTION_ERROR, _COMMAND_ERROR = 16, 32
 
 
 class LakeShore336Simulator(Simulator):
+    """The 336's queries for readings and their status. It controls no heater."""
+
     SERVED_AS = "tcp"
     REPLY_END = "\r\n"
     LATENCY_S = 0.01
-    _events = 0
+    _event_register = 0
 
     def handle(self, line: str) -> None:
         answers = [self._answer(part.strip(" :")) for part in line.upper().split(";")]
@@ -25,13 +27,13 @@ class LakeShore336Simulator(Simulator):
         if command == "*OPC?":
             return "1"
         if command in ("*ESR?", "*CLS"):
-            events, self._events = self._events, 0
+            events, self._event_register = self._event_register, 0
             return f"{events:03d}" if command == "*ESR?" else None
         if header not in ("KRDG", "CRDG", "SRDG", "RDGST"):
-            self._events |= _COMMAND_ERROR
+            self._event_register |= _COMMAND_ERROR
             return None
         if channel not in ("A", "B", "C", "D"):
-            self._events |= _EXECUTION_ERROR
+            self._event_register |= _EXECUTION_ERROR
             return None
         status, celsius = self._input(channel)
         if header == "RDGST":
@@ -42,7 +44,7 @@ class LakeShore336Simulator(Simulator):
         return f"{celsius + (_ZERO_C_K if header == 'KRDG' else 0):+.3f}"
 
     def _input(self, channel: str) -> tuple[int, float]:
-        """An input without a valid reading shows 0 K."""
+        """Return an input's status bits and temperature in °C. An invalid reading shows 0 K."""
         hardware = self.hardware
         if channel == hardware.bench.environment.door_input:
             return _SENSOR_OVER_RANGE if hardware.fault("door") else _SENSOR_ZERO, -_ZERO_C_K

@@ -9,30 +9,30 @@ from functools import lru_cache
 
 import numpy as np
 
-Stages = tuple[float, float, float, float]
+FilterState = tuple[float, float, float, float]
 
-AT_REST: Stages = (0.0, 0.0, 0.0, 0.0)
-FORGOTTEN = 60.0  # less than 1e-21 of a step is left by then
+AT_REST: FilterState = (0.0, 0.0, 0.0, 0.0)
+_FULLY_DECAYED = 60.0  # time constants, after which less than 1e-21 of a step is left
 
 
-def decayed(stages: Stages, elapsed: float) -> Stages:
-    """The stages' distances from a constant input, that much later."""
-    if elapsed >= FORGOTTEN or stages is AT_REST:
+def decayed(stages: FilterState, elapsed: float) -> FilterState:
+    """Return each stage's difference from a constant input, that many time constants later."""
+    if elapsed >= _FULLY_DECAYED or stages is AT_REST:
         return AT_REST
     a, b, c, d = stages
-    x, left = elapsed, math.exp(-elapsed)
+    x, remaining = elapsed, math.exp(-elapsed)
     return (
-        left * a,
-        left * (b + x * a),
-        left * (c + x * (b + x * a / 2)),
-        left * (d + x * (c + x * (b / 2 + x * a / 6))),
+        remaining * a,
+        remaining * (b + x * a),
+        remaining * (c + x * (b + x * a / 2)),
+        remaining * (d + x * (c + x * (b / 2 + x * a / 6))),
     )
 
 
-def with_noise(stages: Stages, elapsed: float, draws: Iterator[float]) -> Stages:
-    """The stages after that much more white noise, of two-sided density 1, at the input."""
+def with_noise(stages: FilterState, elapsed: float, draws: Iterator[float]) -> FilterState:
+    """Return the stages after that much more white noise, of two-sided density 1, at the input."""
     a, b, c, d = decayed(stages, elapsed)
-    k = _noise_factors(round(min(elapsed, FORGOTTEN), 2))
+    k = _noise_factors(round(min(elapsed, _FULLY_DECAYED), 2))
     p, q, r, s = next(draws), next(draws), next(draws), next(draws)
     return (
         a + k[0] * p,

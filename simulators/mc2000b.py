@@ -24,6 +24,8 @@ _REFUSED = "Command error CMD_ARG_INVALID"
 
 
 class MC2000BSimulator(Simulator):
+    """The MC2000B's terminal, which echoes each line and ends its answer with a prompt."""
+
     def __init__(self, name: str, hardware: Hardware) -> None:
         super().__init__(name, hardware)
         self.settings = {key: limits[0] for key, limits in _SETTINGS.items()}

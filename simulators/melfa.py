@@ -1,10 +1,10 @@
-"""A Mitsubishi MELFA controller that speaks R3."""
+"""A Mitsubishi MELFA robot controller, with its R3 protocol."""
 
 import math
 import re
 
 from gonio.simulators.hardware import Hardware
-from gonio.simulators.motion import EmergencyStop, move_arm, stalls, within_limits
+from gonio.simulators.motion import EmergencyStop, halt_if_stalled, move_arm, within_limits
 from gonio.simulators.wire import Simulator
 
 _IDENTITY = (
@@ -17,34 +17,40 @@ _EMERGENCY, _SYNTAX, _NO_RIGHT, _NOT_READY, _BEYOND_LIMIT = 60, 4220, 6020, 5150
 
 
 class _RefusalError(Exception):
-    pass
+    """A command that the controller refuses, with the error's number."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.number = number
 
 
 class MelfaSimulator(Simulator):
+    """Moves the arm to joint variables that the driver assigns. Replies begin with QoK or QeR."""
+
     SERVED_AS = "tcp"
 
     def __init__(self, name: str, hardware: Hardware) -> None:
         super().__init__(name, hardware)
-        self.locked = False
+        self.locked = False  # the machine lock: moves are accepted, but the arm stays still
         self._stop = EmergencyStop(hardware, name, ["arm"])
         self._in_control = False
-        self._servo_s = 0.0 if hardware.used_before else math.inf  # from when the servos hold
-        self._override = 100
+        self._servo_on_s = 0.0 if hardware.resumed else math.inf  # from when the servos hold
+        self._override = 100  # the speed, in percent
         self._variables: dict[str, list[float]] = {}
 
     def handle(self, line: str) -> None:
-        if self._stop.look():
-            self._servo_s = math.inf
-        stalls(self.hardware, "arm")
+        if self._stop.poll():
+            self._servo_on_s = math.inf
+        halt_if_stalled(self.hardware, "arm")
         match = re.fullmatch(r"\d?;\d{0,2};(.{1,250})", line.upper())
         try:
-            ok, data = "QoK", self._carry_out(match[1] if match else "")
+            ok, data = "QoK", self._execute(match[1] if match else "")
         except _RefusalError as refusal:
-            ok, data = "QeR", f"{refusal.args[0]:04d}00000"
+            ok, data = "QeR", f"{refusal.number:04d}00000"
         # The last letter is small while an alarm is pending.
         self.reply((ok.capitalize() if self._stop.pressed else ok) + data)
 
-    def _carry_out(self, command: str) -> str:
+    def _execute(self, command: str) -> str:
         if command == "DSTATE":
             return self._state()
         if command == "JPOSF":
@@ -54,33 +60,33 @@ class MelfaSimulator(Simulator):
         if command.startswith("OPEN="):
             return _IDENTITY
         if command == "ERROR":
-            return f"{_EMERGENCY:04d};1" if self._stop.tell() else ""
+            return f"{_EMERGENCY:04d};1" if self._stop.report() else ""
         if command == "STOP":
             self.hardware.halt("arm")
         elif command in ("CNTLON", "CNTLOFF"):
             self._in_control = command == "CNTLON"
         elif command == "SRVOFF":
             self.hardware.halt("arm")
-            self._servo_s = math.inf
+            self._servo_on_s = math.inf
         elif command not in ("CLOSE", "RSTALRM"):
-            return self._operate(command)
+            return self._execute_privileged(command)
         return ""
 
-    def _operate(self, command: str) -> str:
-        """The commands that need the operation right."""
+    def _execute_privileged(self, command: str) -> str:
+        """Carry out a command that needs the operation right, which `CNTLON` takes."""
         if not command.startswith(("SRVON", "OVRD=", "EXEC")):
             raise _RefusalError(_SYNTAX)
         if self._stop.pressed or not self._in_control:
             raise _RefusalError(_EMERGENCY if self._stop.pressed else _NO_RIGHT)
         if command == "SRVON":
-            self._servo_s = min(self._servo_s, self.clock.now_s() + _SERVO_S)
+            self._servo_on_s = min(self._servo_on_s, self.clock.now_s() + _SERVO_S)
         elif match := re.fullmatch(r"OVRD=(100|[1-9]\d?)", command):
             self._override = int(match[1])
             return match[1]
         elif match := _ASSIGN.fullmatch(command):
             self._variables[match[1]] = [float(joint) for joint in match[2].split(",")]
         elif joints := self._variables.get(command.removeprefix("EXECMOV ")):
-            if self.clock.now_s() < max(self._servo_s, self.hardware.movers["arm"].end_s):
+            if self.clock.now_s() < max(self._servo_on_s, self.hardware.movers["arm"].end_s):
                 raise _RefusalError(_NOT_READY)
             if not within_limits(self.hardware, joints):
                 raise _RefusalError(_BEYOND_LIMIT)
@@ -91,9 +97,15 @@ class MelfaSimulator(Simulator):
         return ""
 
     def _state(self) -> str:
-        now_s, stopped = self.clock.now_s(), self._stop.tell()
+        now_s, stopped = self.clock.now_s(), self._stop.report()
         running = now_s < self.hardware.movers["arm"].end_s
-        bits = {0: True, 2: self.locked, 5: now_s >= self._servo_s, 6: running, 7: self._in_control}
+        bits = {
+            0: True,
+            2: self.locked,
+            5: now_s >= self._servo_on_s,
+            6: running,
+            7: self._in_control,
+        }
         run = sum(on << bit for bit, on in bits.items())
         return f"{run:02X}{stopped:02X}{_EMERGENCY if stopped else 0};1;1"
 

@@ -1,4 +1,8 @@
-"""What the simulators of moving things share. They look at faults only when spoken to."""
+"""Stalls, the emergency stop and arm moves, for the simulators of things that move.
+
+A simulator runs only when its driver speaks to it. It then looks back for a fault that has struck
+in the meantime, and halts the motion at the place that it had reached then.
+"""
 
 from collections.abc import Sequence
 
@@ -9,10 +13,10 @@ _ARM_RAMP_S = 0.2
 _LIMIT_SLACK_DEG = 1e-4  # 180° as a float32 of radians is a little more
 
 
-def _struck_s(
+def _first_active_s(
     hardware: Hardware, kind: str, target: str, from_s: float, to_s: float
 ) -> float | None:
-    """The first moment of that span at which such a fault was active."""
+    """Return the first moment in an interval at which such a fault was active, if any."""
     for fault in sorted(hardware.faults, key=lambda fault: fault.start_s):
         at_s = max(fault.start_s, from_s)
         if at_s <= to_s and fault.strikes(kind, target, at_s):
@@ -20,47 +24,54 @@ def _struck_s(
     return None
 
 
-def stalls(hardware: Hardware, name: str) -> bool:
-    """Halt a mover where a stall caught its last move. True once for each such move."""
+def halt_if_stalled(hardware: Hardware, name: str) -> bool:
+    """Halt a mover where a stall caught its last move. Returns True once for such a move."""
     mover = hardware.movers[name]
     if not hardware.faults or mover.end_s <= mover.start_s:
         return False
     until_s = min(hardware.clock.now_s(), mover.end_s - 1e-6)
-    at_s = _struck_s(hardware, "stall", name, mover.start_s, until_s)
+    at_s = _first_active_s(hardware, "stall", name, mover.start_s, until_s)
     if at_s is not None:
         hardware.halt(name, at_s)
     return at_s is not None
 
 
 class EmergencyStop:
-    """Pressed while its fault lasts, and at least until the host has been told."""
+    """A controller's emergency stop, which halts the named movers.
+
+    It is pressed while its fault lasts, and at least until it has been reported to the driver.
+    """
 
     def __init__(self, hardware: Hardware, instrument: str, movers: Sequence[str]) -> None:
         self.pressed = False
         self._hardware, self._instrument, self._movers = hardware, instrument, movers
-        self._untold = False
-        self._looked_s = hardware.clock.now_s()
+        self._unreported = False
+        self._polled_s = hardware.clock.now_s()
 
-    def look(self) -> bool:
+    def poll(self) -> bool:
+        """Halt the movers if it was pressed since the last call, and return whether it is now."""
         hardware, at_s = self._hardware, None
-        from_s, self._looked_s = self._looked_s, hardware.clock.now_s()
+        from_s, self._polled_s = self._polled_s, hardware.clock.now_s()
         if hardware.faults:
             # A stop that is already known counts only if it still lasts.
-            from_s = self._looked_s if self.pressed else from_s
-            at_s = _struck_s(hardware, "estop", self._instrument, from_s, self._looked_s)
+            if self.pressed:
+                from_s = self._polled_s
+            at_s = _first_active_s(hardware, "estop", self._instrument, from_s, self._polled_s)
         if at_s is not None and not self.pressed:
-            self._untold = True
+            self._unreported = True
             for name in self._movers:
                 hardware.halt(name, at_s)
-        self.pressed = at_s is not None or self._untold
+        self.pressed = at_s is not None or self._unreported
         return self.pressed
 
-    def tell(self) -> bool:
-        self._untold = False
+    def report(self) -> bool:
+        """Return whether it is pressed, for a reply. After that it may be released."""
+        self._unreported = False
         return self.pressed
 
 
 def within_limits(hardware: Hardware, joints_deg: Sequence[float]) -> bool:
+    """Return whether the arm's joints can stand at those angles."""
     limits = CHAINS[hardware.bench.goniometer.kind].limits_deg
     return all(
         low - _LIMIT_SLACK_DEG <= joint <= high + _LIMIT_SLACK_DEG
@@ -69,6 +80,7 @@ def within_limits(hardware: Hardware, joints_deg: Sequence[float]) -> bool:
 
 
 def move_arm(hardware: Hardware, joints_deg: Sequence[float], speed_rel: float) -> None:
+    """Start a straight move in joint space, at that share of the arm's top speeds."""
     here = hardware.movers["arm"].at(hardware.clock.now_s())
     speeds = CHAINS[hardware.bench.goniometer.kind].speeds_deg_per_s
     cruise_s = max(abs(b - a) / top for a, b, top in zip(here, joints_deg, speeds, strict=True))

@@ -3,14 +3,21 @@
 import re
 
 from gonio.simulators.hardware import Hardware
-from gonio.simulators.oriel import CommandError, OrielSimulator, number
+from gonio.simulators.oriel import Cause, CommandError, OrielSimulator, parse_number
 
 _COMMAND = re.compile(r"([!?=](?:FILT[12]|UNITS|SHTRTYPE|[A-Z]+)) *(.*)")
-_ERRORS = {"command": "E0001", "parameter": "E0002", "unreachable": "E0100", "absent": "E0200"}
+_ERRORS = {
+    Cause.BAD_COMMAND: "E0001",
+    Cause.BAD_PARAMETER: "E0002",
+    Cause.UNREACHABLE: "E0100",
+    Cause.NOT_FITTED: "E0200",
+}
 _PARTS = {"GRAT": "grating", "FILT1": "filter"}
 
 
 class MS257Simulator(OrielSimulator):
+    """The MS257's protocol. `automatic` names the parts that are set to change by themselves."""
+
     REPLY_END = ">"
 
     def __init__(self, name: str, hardware: Hardware) -> None:
@@ -25,17 +32,17 @@ class MS257Simulator(OrielSimulator):
             if self.just_started:  # the first command after start-up is lost
                 self.just_started, value = False, "E0000"
             elif match is None:
-                raise CommandError("command")
+                raise CommandError(Cause.BAD_COMMAND)
             elif match[1][0] == "?":
-                value = self._read(match[1][1:])
+                value = self._query(match[1][1:])
             else:
                 value = ""
-                self._act(match[1], match[2])
+                self._execute(match[1], match[2])
         except CommandError as error:
-            value = _ERRORS[error.args[0]]
-        self.reply("\r\n" + value, self.busy_s)
+            value = _ERRORS[error.cause]
+        self.reply("\r\n" + value, self.busy_until_s)
 
-    def _read(self, key: str) -> str:
+    def _query(self, key: str) -> str:
         if key == "PW":
             return f"{self.wavelength():.2f}"
         if key in _PARTS:
@@ -45,17 +52,17 @@ class MS257Simulator(OrielSimulator):
         if key == "VER":
             return "1.11"
         if key == "BANDPASS":
-            self.need_slits()
+            self.require_slits()
             return f"{self.hardware.bandwidth_nm:.3f}"
-        raise CommandError("absent" if key == "FILT2" else "command")
+        raise CommandError(Cause.NOT_FITTED if key == "FILT2" else Cause.BAD_COMMAND)
 
-    def _act(self, command: str, argument: str) -> None:
+    def _execute(self, command: str, argument: str) -> None:
         key = command[1:]
         if command == "!GW":
-            self.go(argument)
+            self.go_to_wavelength(argument)
         elif command == "!SHUTTER":
             if argument not in ("0", "1"):
-                raise CommandError("parameter")
+                raise CommandError(Cause.BAD_PARAMETER)
             self.set_shutter(int(argument) == self.open_code)
         elif command[0] == "!" and key in _PARTS:
             if argument == "0":
@@ -68,6 +75,6 @@ class MS257Simulator(OrielSimulator):
         elif command == "=UNITS":
             self.set_units(argument)
         elif command == "=BANDPASS":
-            self.set_bandwidth(number(argument))
+            self.set_bandwidth(parse_number(argument))
         elif command not in ("=SHTRTYPE", "!PORTIN"):
-            raise CommandError("absent" if command == "!FILT2" else "command")
+            raise CommandError(Cause.NOT_FITTED if command == "!FILT2" else Cause.BAD_COMMAND)

@@ -3,7 +3,7 @@
 from gonio.simulators import scpi
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.scpi import ScpiError, ScpiSimulator
-from gonio.simulators.supply import Output
+from gonio.simulators.supply import SupplyOutput
 
 _OPERATION = {"OFF": 0, "CV": 256, "CC": 1024}
 _QUESTIONABLE = {None: 0, "voltage": 1, "current": 2, "heat": 16}
@@ -11,6 +11,8 @@ _MAX_PROTECTION_V = 66.0
 
 
 class N5767ASimulator(ScpiSimulator):
+    """The SCPI commands for the N5767A's output and its protection."""
+
     SERVED_AS = "tcp"
     IDENTITY = "Agilent Technologies,N5767A,US00000000,simulated"
     OPTIONAL_NODES = frozenset({"SOUR", "LEV", "IMM", "AMPL", "SCAL", "DC"})
@@ -20,7 +22,7 @@ class N5767ASimulator(ScpiSimulator):
         self.reset()
 
     def reset(self) -> None:
-        self.output = Output(self.name, self.hardware)
+        self.output = SupplyOutput(self.name, self.hardware)
         self._protection_v = _MAX_PROTECTION_V
         self.output.update()
 

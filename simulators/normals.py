@@ -1,4 +1,4 @@
-"""Noise for the meters."""
+"""Seeded noise for the simulators of meters."""
 
 from collections.abc import Iterator
 from itertools import repeat
@@ -7,7 +7,16 @@ from gonio.simulators.hardware import Hardware
 
 
 def normals(hardware: Hardware, name: str) -> Iterator[float]:
-    """Standard normal draws, or zeros on an ideal bench."""
+    """Yield standard normal draws without end, or zeros on an ideal bench.
+
+    Args:
+        hardware: The simulator's `hardware`, which holds the seed.
+        name: The name of this stream of noise, usually the instrument's. Streams with different
+            names are independent.
+
+    Yields:
+        Numbers with a mean of 0 and a standard deviation of 1.
+    """
     if hardware.ideal:
         yield from repeat(0.0)
     generator = hardware.noise(name)

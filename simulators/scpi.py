@@ -17,15 +17,16 @@ _QUEUE_DEPTH = 10
 
 
 class ScpiError(Exception):
-    """Its text goes into the error queue."""
+    """A command that fails. The exception's text goes into the error queue."""
 
 
-def short(word: str) -> str:
-    """A keyword's short form has four letters, or three if the fourth is a vowel."""
+def short_form(word: str) -> str:
+    """Return a keyword's first four letters, or three if the fourth is a vowel."""
     return word if len(word) <= 4 else word[: 3 if word[3] in "AEIOU" else 4]
 
 
 def number(text: str, low: float, high: float, unit: str = "") -> float:
+    """Read a numeric argument within limits, with or without its unit, or raise ScpiError."""
     try:
         value = float(text.removesuffix(unit))
     except ValueError:
@@ -36,6 +37,7 @@ def number(text: str, low: float, high: float, unit: str = "") -> float:
 
 
 def flag(text: str) -> bool:
+    """Read a Boolean argument, or raise ScpiError."""
     if text not in ("0", "1", "OFF", "ON"):
         raise ScpiError(ILLEGAL)
     return text in ("1", "ON")
@@ -43,24 +45,30 @@ def flag(text: str) -> bool:
 
 @lru_cache(maxsize=256)
 def _parse(line: str, optional: frozenset[str]) -> list[tuple[str, str]]:
+    """Split a line into headers, in the form that `execute` takes, and their arguments."""
     commands = []
     path: list[str] = []
     for part in filter(str.strip, line.upper().split(";")):
         header, _, argument = part.strip().partition(" ")
         if not header.startswith("*"):
             # Without a leading colon, a header goes on from the branch of the one before.
-            nodes = [short(word) for word in header.strip(":?").split(":")]
+            nodes = [short_form(word) for word in header.strip(":?").split(":")]
             nodes = nodes if header.startswith(":") else path + nodes
             path = nodes[:-1]
             if len(nodes) > 1 and nodes[-1] == "STAT":
                 nodes.pop()
-            kept = ":".join(node for node in nodes if node not in optional)
-            header = kept + "?" * header.endswith("?")
+            suffix = "?" if header.endswith("?") else ""
+            header = ":".join(node for node in nodes if node not in optional) + suffix
         commands.append((header, argument.strip()))
     return commands
 
 
 class ScpiSimulator(Simulator, ABC):
+    """The base of SCPI instruments. It parses lines, and answers the common commands.
+
+    `OPTIONAL_NODES` are the keywords that a header may leave out. Replies wait for `busy_until_s`.
+    """
+
     IDENTITY: ClassVar[str]
     OPTIONAL_NODES: ClassVar[frozenset[str]]
 
@@ -71,17 +79,21 @@ class ScpiSimulator(Simulator, ABC):
         self.reply_end = "\n"
 
     @abstractmethod
-    def reset(self) -> None: ...
+    def reset(self) -> None:
+        """Restore the settings as `*RST` does."""
 
     @abstractmethod
     def execute(self, header: str, argument: str) -> str | None:
-        """The header is in its short form, without optional nodes or a closing STATe."""
+        """Carry out one command, and return the answer to a query, or raise ScpiError.
+
+        The header is in its short form, without optional nodes or a closing STATe.
+        """
 
     def handle(self, line: str) -> None:
         answers = []
         try:
             for header, argument in _parse(line, self.OPTIONAL_NODES):
-                if (answer := self._common(header, argument)) is not None:
+                if (answer := self._dispatch(header, argument)) is not None:
                     answers.append(answer)
         except ScpiError as error:  # the rest of the line is discarded
             if len(self.errors) < _QUEUE_DEPTH:
@@ -92,7 +104,7 @@ class ScpiSimulator(Simulator, ABC):
             due_s = max(self.busy_until_s, self.clock.now_s()) + self.LATENCY_S
             self.ports[""].put(due_s, (";".join(answers) + self.reply_end).encode())
 
-    def _common(self, header: str, argument: str) -> str | None:
+    def _dispatch(self, header: str, argument: str) -> str | None:
         match header:
             case "*IDN?":
                 return self.IDENTITY

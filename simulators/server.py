@@ -1,7 +1,13 @@
-"""Serves simulated instruments and their clock on loopback.
+"""Serves simulated instruments and their clock on loopback, with a TCP port for each channel.
 
-While a client holds the clock, time moves only at its request, so the numbers are those of a run
-in process. Other programs' clients know no such clock: for them, time follows the wall.
+While a client is connected to the clock, time moves only at its request, so the numbers are those
+of a run in process. Other programs' clients do not know that clock: for them, time follows the
+wall.
+
+A request to the clock is a line of JSON. Its `sent` announces the bytes that the client has sent on
+each channel since the last request, so that the simulators get them in order. It may also wait for
+output (`channel`), report a connection (`opened`, `closed`), ask the operator (`operate`) or wait
+(`sleep_s`). Each reply gives the time, as `now_s`.
 """
 
 import contextlib
@@ -21,7 +27,7 @@ from gonio.simulators.hub import Hub
 HOST = "127.0.0.1"
 _CLOCK = ":clock"
 _TICK_S = 0.005
-_PATIENCE_S = 5.0
+_TIMEOUT_S = 5.0
 _MAX_REQUEST_BYTES = 100_000
 _ADDRESSES = {
     "visa": "TCPIP::{host}::{port}::SOCKET",
@@ -32,15 +38,20 @@ _ADDRESSES = {
 
 @dataclass
 class _Client:
+    """The connection on one channel."""
+
     socket: socket.socket
-    in_step: bool = False  # its bytes wait until a request to the clock lists them
-    written: int = 0
-    last_byte: int = 0
-    pending: bytes = b""
+    clocked: bool = False  # its bytes are held back until a request to the clock announces them
+    written: int = 0  # the number of bytes sent to it
+    last_byte: int = 0  # of those
+    pending: bytes = b""  # received from it, and not yet handled
 
 
 class Server:
-    """`operate` carries out what a run asks of the operator."""
+    """Serves a hub's instruments from a thread, while it is entered as a context manager.
+
+    `operate` carries out what a run asks of the operator. `ports` has each channel's TCP port.
+    """
 
     def __init__(self, hub: Hub, operate: Callable[[dict[str, Any]], None] | None = None) -> None:
         self._hub, self._operate, self._clock = hub, operate, hub.hardware.clock
@@ -64,7 +75,7 @@ class Server:
         self._thread.join()
 
     def served_bench(self, content: dict[str, Any]) -> dict[str, Any]:
-        """A bench file's content, pointed at this server and marked as simulated."""
+        """Return a bench file's content, pointed at this server and marked as simulated."""
         instruments, bench = {}, self._hub.hardware.bench
         for name, simulator in self._hub.simulators.items():
             entry = dict(content["instruments"][name])
@@ -85,16 +96,17 @@ class Server:
         try:
             last_s = time.monotonic()
             while not self._stopping.is_set():
-                self._take_in(_TICK_S)
+                self._poll_sockets(_TICK_S)
                 wall_s = time.monotonic()
-                self._step(wall_s - last_s)
+                self._advance(wall_s - last_s)
                 last_s = wall_s
         finally:  # also after an error in a simulator, so that no client is left waiting
             for key in list(self._selector.get_map().values()):
                 key.data[1].close()
             self._selector.close()
 
-    def _step(self, elapsed_s: float) -> None:
+    def _advance(self, elapsed_s: float) -> None:
+        """Answer the clock's client or, without one, let time pass as on the wall."""
         if _CLOCK in self._clients:
             while (clock := self._clients.get(_CLOCK)) and b"\n" in clock.pending:
                 line, _, clock.pending = clock.pending.partition(b"\n")
@@ -104,15 +116,19 @@ class Server:
             for channel in list(self._clients):
                 self._deliver(channel, 0.0)
 
-    def _take_in(self, timeout_s: float) -> None:
+    def _poll_sockets(self, timeout_s: float) -> None:
         events = [key.data for key, _ in self._selector.select(timeout_s)]
-        # Those who have left make room before newcomers are let in.
-        for channel, ready in sorted(events, key=lambda e: e[1] is self._listeners[e[0]]):
+        # Clients come before listeners, so that a closed connection is gone before a new one.
+        for channel, ready in sorted(events, key=self._is_listener):
             client = self._clients.get(channel)
             if client and ready is client.socket:
                 self._read(channel, client)
             elif ready is self._listeners[channel]:
                 self._accept(channel, ready)
+
+    def _is_listener(self, event: tuple[str, socket.socket]) -> bool:
+        channel, ready = event
+        return ready is self._listeners[channel]
 
     def _accept(self, channel: str, listener: socket.socket) -> None:
         connection, _ = listener.accept()
@@ -120,9 +136,9 @@ class Server:
             connection.close()  # a second program must not end the run of the first
             return
         # Like a serial port, a channel serves one client: the newer.
-        self._hang_up(channel)
+        self._disconnect(channel)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.settimeout(_PATIENCE_S)
+        connection.settimeout(_TIMEOUT_S)
         self._clients[channel] = _Client(connection)
         self._selector.register(connection, selectors.EVENT_READ, (channel, connection))
         if channel != _CLOCK:
@@ -135,19 +151,20 @@ class Server:
             data = b""
         client.pending += data
         if not data or len(client.pending) > _MAX_REQUEST_BYTES:
-            self._hang_up(channel)
-        elif channel != _CLOCK and not (client.in_step and _CLOCK in self._clients):
+            self._disconnect(channel)
+        elif channel != _CLOCK and not (client.clocked and _CLOCK in self._clients):
             self._feed(channel, len(client.pending))
 
     def _feed(self, channel: str, size: int) -> None:
+        """Pass that many of a client's pending bytes to its simulator."""
         client = self._clients[channel]
         data, client.pending = client.pending[:size], client.pending[size:]
         try:
             self._hub.lines[channel].send(data)
         except OSError:
-            self._hang_up(channel)
+            self._disconnect(channel)
 
-    def _hang_up(self, channel: str) -> None:
+    def _disconnect(self, channel: str) -> None:
         if client := self._clients.pop(channel, None):
             self._selector.unregister(client.socket)
             client.socket.close()
@@ -159,6 +176,7 @@ class Server:
                 line.close()
 
     def _deliver(self, channel: str, timeout_s: float) -> None:
+        """Wait on the bench's clock for a simulator's next output, and send it to the client."""
         client = self._clients[channel]
         try:
             for piece in self._hub.lines[channel].wait(timeout_s):
@@ -166,58 +184,63 @@ class Server:
                 client.written += len(piece)
                 client.last_byte = piece[-1]
         except OSError:
-            self._hang_up(channel)
+            self._disconnect(channel)
 
     def _answer(self, clock: _Client, line: bytes) -> None:
+        """Carry out one request to the clock. A malformed one ends the connection."""
         try:
             request = json.loads(line)
             for channel, size in request["sent"]:
-                self._catch_up(channel, size)
+                self._feed_announced(channel, size)
             try:
-                reply = self._carry_out(request)
+                reply = self._execute(request)
             except RefusedError as refusal:
                 reply = {"refused": str(refusal)}
             reply["now_s"] = self._clock.now_s()
             clock.socket.sendall(json.dumps(reply).encode() + b"\n")
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
-            self._hang_up(_CLOCK)
+            self._disconnect(_CLOCK)
 
-    def _await(self, arrived: Callable[[], bool]) -> None:
-        """What was sent earlier on another connection can still arrive later."""
-        deadline_s = time.monotonic() + _PATIENCE_S
+    def _wait_until(self, arrived: Callable[[], bool]) -> None:
+        """Poll for something that was sent earlier on another connection, but may arrive later."""
+        deadline_s = time.monotonic() + _TIMEOUT_S
         while not arrived():
             if time.monotonic() > deadline_s:
                 raise TimeoutError
-            self._take_in(_TICK_S)
+            self._poll_sockets(_TICK_S)
 
-    def _catch_up(self, channel: str, size: int) -> None:
+    def _feed_announced(self, channel: str, size: int) -> None:
+        """Pass announced bytes to a simulator, once they have all arrived."""
         clients = self._clients
         client = clients.get(channel)
-        if client and client.in_step:
-            self._await(lambda: clients.get(channel) is not client or len(client.pending) >= size)
+        if client and client.clocked:
+            self._wait_until(
+                lambda: clients.get(channel) is not client or len(client.pending) >= size
+            )
             if clients.get(channel) is client:
                 self._feed(channel, size)
 
-    def _carry_out(self, request: dict[str, Any]) -> dict[str, Any]:
+    def _execute(self, request: dict[str, Any]) -> dict[str, Any]:
         clients = self._clients
         if "channel" in request:
             return self._receive(request["channel"], request["received"], request["timeout_s"])
         if "opened" in request:
             channel = request["opened"]
-            self._await(lambda: channel in clients and not clients[channel].in_step)
-            clients[channel].in_step = True
+            self._wait_until(lambda: channel in clients and not clients[channel].clocked)
+            clients[channel].clocked = True
         if "closed" in request:
-            self._hang_up(request["closed"])
+            self._disconnect(request["closed"])
         if "operate" in request and self._operate:
             self._operate(request["operate"])
         self._clock.sleep(_finite(request.get("sleep_s", 0.0)))
         return {}
 
     def _receive(self, channel: str, received: int, timeout_s: float) -> dict[str, Any]:
+        """Send more output if the client has read all so far, and say how much there now is."""
         client = self._clients.get(channel)
-        if client and client.in_step and client.written == received:
+        if client and client.clocked and client.written == received:
             self._deliver(channel, _finite(timeout_s))
-        if not (client and client.in_step and channel in self._clients):
+        if not (client and client.clocked and channel in self._clients):
             return {"dropped": True}
         return {"dropped": False, "written": client.written, "last_byte": client.last_byte}
 

@@ -1,4 +1,4 @@
-"""Stanford Research Systems SR570 current preamplifier, which only listens."""
+"""Stanford Research Systems SR570 current preamplifier, which echoes but never answers."""
 
 import re
 
@@ -10,7 +10,7 @@ _RESET_SENS = 18  # 1 µA/V
 
 
 class SR570Simulator(Simulator):
-    """Only the sensitivity acts on the signal. A bad command just lights the error lamp."""
+    """The SR570's commands. Only the sensitivity acts, and a bad command lights the error lamp."""
 
     def __init__(self, name: str, hardware: Hardware) -> None:
         super().__init__(name, hardware)

@@ -32,7 +32,7 @@ _INPUT_OVERLOAD, _OUTPUT_OVERLOAD, _UNLOCKED, _TIME_CONSTANT_CHANGED = 1, 4, 8, 
 _OUT_OF_RANGE, _UNKNOWN_COMMAND = 16, 32
 _OUTPUT_LIMIT_REL = 1.09
 _INPUT_LIMIT_V = 1.4
-_FREE_CHOPPER_HZ = 75.0  # on a bench whose chopper is not under remote control
+_FIXED_CHOPPER_HZ = 75.0  # on a bench whose chopper is not under remote control
 
 
 @lru_cache(maxsize=256)
@@ -43,20 +43,28 @@ def _parse(line: str) -> list[tuple[str, list[str]]]:
 
 
 class SR830Simulator(Simulator):
-    """The light is in phase with the reference, and in the unit of the chosen input."""
+    """The SR830's commands, output filter and status bits.
+
+    The light is in phase with the reference, and in the unit of the chosen input. Within this
+    class, ValueError stands for an argument that is out of range.
+    """
 
     SERVED_AS = "visa"
 
     def __init__(self, name: str, hardware: Hardware) -> None:
         super().__init__(name, hardware)
-        self.errors = self._status = self._events = self._conditions = 0
+        # `_status` latches the overload and unlock bits, of which `_conditions` are present now.
+        self.errors = self._status = self._event_register = self._conditions = 0
         self._has_chopper = "chopper" in hardware.bench.instruments
-        self._free_hz = self.number_option("reference_hz", _FREE_CHOPPER_HZ)
+        self._fixed_chopper_hz = self.number_option("reference_hz", _FIXED_CHOPPER_HZ)
         self._draws = normals(hardware, name)
-        self._level = self._density = self._output = self._reference_hz = 0.0
+        self._level = self._noise_density = self._output = self._reference_hz = 0.0
         self._transient = AT_REST
-        self._seen_s, self._seen_version = self.clock.now_s(), -1
-        self._noise = [(-math.inf, AT_REST), (-math.inf, AT_REST)]  # of X and Y, and when
+        self._updated_s, self._seen_version = self.clock.now_s(), -1
+        self._noise = [
+            (-math.inf, AT_REST),
+            (-math.inf, AT_REST),
+        ]  # time and filter state, for X and Y
         self.settings: dict[str, float] = {"OUTX": 0}
         self._reset()
 
@@ -65,7 +73,7 @@ class SR830Simulator(Simulator):
             try:
                 answer = self._execute(header, arguments)
             except (ValueError, IndexError):
-                self._events |= _OUT_OF_RANGE
+                self._event_register |= _OUT_OF_RANGE
                 continue
             if answer is not None:
                 end = "\n" if self.settings["OUTX"] else "\r"
@@ -76,10 +84,10 @@ class SR830Simulator(Simulator):
             items = [int(text) for text in arguments]
             if not (len(items) == 1 if header == "OUTP?" else 2 <= len(items) <= 6):
                 raise ValueError
-            self._follow()
-            return ",".join([f"{self._item(item):.6g}" for item in items])
+            self._update_output()
+            return ",".join([f"{self._snap_value(item):.6g}" for item in items])
         if header == "LIAS?":
-            self._follow()
+            self._update_output()
             answer, self._status = _register(self._status, arguments)
             self._status |= self._conditions  # what persists latches again at once
             return answer
@@ -94,18 +102,19 @@ class SR830Simulator(Simulator):
         return None
 
     def _housekeeping(self, header: str, arguments: list[str]) -> str | None:
+        """Carry out the commands for identity, status registers, reset and offsets."""
         answer = None
         match header:
             case "*IDN?":
                 answer = "Stanford_Research_Systems,SR830,s/n00000,ver1.07"
             case "*ESR?":
-                answer, self._events = _register(self._events, arguments)
+                answer, self._event_register = _register(self._event_register, arguments)
             case "ERRS?":
                 answer, self.errors = _register(self.errors, arguments)
             case "*STB?":
                 answer = _register(0b11, arguments)[0]  # no scan and no command is running
             case "*CLS":
-                self.errors = self._events = self._status = 0
+                self.errors = self._event_register = self._status = 0
             case "*RST":
                 self._reset()
             case "OEXP":
@@ -115,14 +124,14 @@ class SR830Simulator(Simulator):
             case "DDEF?":
                 answer = "0,0"
             case _:
-                self._events |= _UNKNOWN_COMMAND
+                self._event_register |= _UNKNOWN_COMMAND
         return answer
 
     def _reset(self) -> None:
         defaults = {header: limits[0] for header, limits in _SETTINGS.items()}
         self.settings = {**defaults, "OUTX": self.settings["OUTX"]}
         self._offsets = [(0.0, 0)] * 3
-        self._derive()
+        self._apply_settings()
 
     def _set(self, header: str, value: float) -> None:
         _, low, high = _SETTINGS[header]
@@ -134,9 +143,10 @@ class SR830Simulator(Simulator):
         if self.settings["OFLT"] > 13 and self._frequency_hz() > 200:
             self.settings["OFLT"] = 13
             self._status |= _TIME_CONSTANT_CHANGED
-        self._derive()
+        self._apply_settings()
 
-    def _derive(self) -> None:
+    def _apply_settings(self) -> None:
+        """Work out the full scale, time constant, filter order and phase from their codes."""
         settings = self.settings
         decade, step = divmod(int(settings["SENS"]) + 1, 3)
         unit = -6 if settings["ISRC"] >= 2 else 0
@@ -144,12 +154,12 @@ class SR830Simulator(Simulator):
         self._input_limit = _INPUT_LIMIT_V * (1, 1, 1e-6, 1e-8)[int(settings["ISRC"])]
         decade, step = divmod(int(settings["OFLT"]), 2)
         self._tau_s: float = (1, 3)[step] * 10.0 ** (decade - 5)
-        self._stage = int(settings["OFSL"])
+        self._filter_stage = int(settings["OFSL"])
         phase = math.radians(settings["PHAS"])
         self._projection = (math.cos(phase), -math.sin(phase))
 
     def _frequency_hz(self) -> float:
-        """Zero while an external reference is missing."""
+        """Return the reference frequency, which is 0 while an external reference is missing."""
         hardware = self.hardware
         if self.settings["FMOD"]:
             return self.settings["FREQ"]
@@ -157,12 +167,12 @@ class SR830Simulator(Simulator):
             return 0.0
         if self._has_chopper:
             return hardware.chopper_hz
-        return self._free_hz
+        return self._fixed_chopper_hz
 
-    def _follow(self) -> None:
-        """Bring the filter and the latches up to now."""
+    def _update_output(self) -> None:
+        """Bring the filter's output and the status bits up to now."""
         hardware, now_s, conditions = self.hardware, self.clock.now_s(), 0
-        light, dark, self._density = hardware.light.signal(self.name, now_s)
+        light, dark, self._noise_density = hardware.light.signal(self.name, now_s)
         self._reference_hz = self._frequency_hz()
         level = light + dark
         if not self._reference_hz:
@@ -173,17 +183,8 @@ class SR830Simulator(Simulator):
             level = math.copysign(self._input_limit, level)
             conditions |= _INPUT_OVERLOAD
 
-        # Drift and a motion in progress are slow, and pass. Any other change is a step from the
-        # level seen last, at the time when the last change ended.
-        transient, since_s, changed_s = self._transient, self._seen_s, hardware.changed_s
-        if changed_s <= now_s and (hardware.version != self._seen_version or changed_s > since_s):
-            step_s, step = max(changed_s, since_s), self._level - level
-            a, b, c, d = decayed(transient, (step_s - since_s) / self._tau_s)
-            transient, since_s = (a + step, b + step, c + step, d + step), step_s
-        self._transient = decayed(transient, (now_s - since_s) / self._tau_s)
-        self._level, self._seen_s, self._seen_version = level, now_s, hardware.version
-
-        self._output = level + self._transient[self._stage]
+        self._advance_filter(level, now_s)
+        self._output = level + self._transient[self._filter_stage]
         if hardware.fault("overload", self.name):
             self._output = 10 * self._full_scale
             conditions |= _INPUT_OVERLOAD
@@ -192,7 +193,21 @@ class SR830Simulator(Simulator):
         self._conditions = conditions
         self._status |= conditions
 
-    def _item(self, item: int) -> float:
+    def _advance_filter(self, level: float, now_s: float) -> None:
+        """Update the output filter's lag behind its input, which now has that level."""
+        hardware = self.hardware
+        # Drift and a motion in progress are slow, and pass without lag. Any other change is a step
+        # from the last level, at the time when the last change ended.
+        transient, since_s, changed_s = self._transient, self._updated_s, hardware.changed_s
+        if changed_s <= now_s and (hardware.version != self._seen_version or changed_s > since_s):
+            step_s, step = max(changed_s, since_s), self._level - level
+            a, b, c, d = decayed(transient, (step_s - since_s) / self._tau_s)
+            transient, since_s = (a + step, b + step, c + step, d + step), step_s
+        self._transient = decayed(transient, (now_s - since_s) / self._tau_s)
+        self._level, self._updated_s, self._seen_version = level, now_s, hardware.version
+
+    def _snap_value(self, item: int) -> float:
+        """Return what `SNAP?` or `OUTP?` gives for a code: 1 to 4 are X, Y, R and θ."""
         if item in (1, 2, 10, 11):
             return self._component(item - 1 if item < 3 else item - 10)
         if item == 3:
@@ -204,12 +219,13 @@ class SR830Simulator(Simulator):
         return self._reference_hz if item == 9 else 0.0
 
     def _component(self, channel: int) -> float:
+        """Return X (0) or Y (1), with noise, range error and offset, clipped at an overload."""
         value, full_scale = self._output * self._projection[channel], self._full_scale
         if not self.hardware.ideal:
-            then_s, stages = self._noise[channel]
-            stages = with_noise(stages, (self._seen_s - then_s) / self._tau_s, self._draws)
-            self._noise[channel] = (self._seen_s, stages)
-            value += stages[self._stage] * self._density / math.sqrt(2 * self._tau_s)
+            drawn_s, stages = self._noise[channel]
+            stages = with_noise(stages, (self._updated_s - drawn_s) / self._tau_s, self._draws)
+            self._noise[channel] = (self._updated_s, stages)
+            value += stages[self._filter_stage] * self._noise_density / math.sqrt(2 * self._tau_s)
         value *= self.hardware.light.range_factor(self.name, full_scale)
         value -= self._offsets[channel][0] / 100 * full_scale
         if abs(value) > _OUTPUT_LIMIT_REL * full_scale:
@@ -219,12 +235,15 @@ class SR830Simulator(Simulator):
 
 
 def _channel(text: str) -> int:
+    """Return the index of X, Y or R from its number. Raises ValueError for any other."""
     return ("1", "2", "3").index(text)
 
 
 def _register(value: int, arguments: list[str]) -> tuple[str, int]:
-    """The answer to a query of a register or of one bit of it, and what then stays latched."""
+    """Return the answer to a query of a register or one of its bits, and what stays latched."""
     if not arguments:
         return str(value), 0
-    mask = 1 << range(8).index(int(arguments[0]))
-    return str(int(bool(value & mask))), value & ~mask
+    bit = int(arguments[0])
+    if not 0 <= bit <= 7:
+        raise ValueError
+    return str(value >> bit & 1), value & ~(1 << bit)

@@ -1,4 +1,9 @@
-"""ROS-Industrial's VAL3 server on a Stäubli controller, with its traps."""
+"""ROS-Industrial's VAL3 server on a Stäubli controller, which speaks Simple Message.
+
+The server's quirks are kept, since a driver must cope with them: it ignores a message's length,
+sends each message in three pieces, and acknowledges points that it drops because the feedback
+socket is not yet connected.
+"""
 
 import math
 import struct
@@ -7,21 +12,25 @@ from collections.abc import Callable
 from functools import partial
 
 from gonio.simulators.hardware import Hardware
-from gonio.simulators.motion import EmergencyStop, move_arm, stalls, within_limits
+from gonio.simulators.motion import EmergencyStop, halt_if_stalled, move_arm, within_limits
 from gonio.simulators.wire import Simulator
 
 _FEEDBACK = ".feedback"
 _TICK_S = 0.02  # of JOINT_POSITION
 _TICKS_PER_STATUS = 5
-_ACCEPT_S = 1.0
-_SLOTS = 20
-_STOP = -4
-_POINT, _FULL_POINT = 11, 14
+_ACCEPT_S = 1.0  # until the server notices a client on the feedback socket
+_BUFFER_POINTS = 20
+_STOP_SEQUENCE = -4
+# Types of message: JOINT_TRAJ_PT, JOINT_TRAJ_PT_FULL, JOINT_POSITION and STATUS.
+_POINT, _FULL_POINT, _JOINT_POSITION, _STATUS = 11, 14, 10, 13
 _BODY_BYTES = {_POINT: 52, _FULL_POINT: 136}
-_EXTRAPOLATE = struct.unpack("<f", struct.pack("<f", 0.001))[0]
+# This velocity, as a float32, stands for that of the point before.
+_SAME_VELOCITY = struct.unpack("<f", struct.pack("<f", 0.001))[0]
 
 
 class StaubliSimulator(Simulator):
+    """Takes trajectory points on one socket, and streams joints and status on a second."""
+
     CHANNELS = ("", _FEEDBACK)
     LATENCY_S = 0.004
     SERVED_AS = "tcp"
@@ -62,35 +71,40 @@ class StaubliSimulator(Simulator):
                 return
             body, self._input = self._input[16:end], self._input[end:]
             if body:
-                self._point(kind, body)
+                self._accept_point(kind, body)
 
     def stream(self, channel: str, until_s: float) -> None:
         if channel != _FEEDBACK or not self.ports[""].connected:
             return
-        if self.ports[_FEEDBACK].next_s() < math.inf:
+        if self.ports[_FEEDBACK].next_due_s() < math.inf:
             return
         due = math.floor((self.clock.now_s() - self._feedback_s) / _TICK_S + 1e-4)
         tick = max(due, self._tick + 1)
         at_s = self._feedback_s + tick * _TICK_S
         if tick > due and at_s > until_s:
             return
-        self._send(_FEEDBACK, at_s, (56, 10, 1, 0), self._joint_position)
+        self._send(_FEEDBACK, at_s, (56, _JOINT_POSITION, 1, 0), self._joint_position)
         if tick // _TICKS_PER_STATUS > self._tick // _TICKS_PER_STATUS:
-            self._send(_FEEDBACK, at_s, (40, 13, 1, 0), self._status)
+            self._send(_FEEDBACK, at_s, (40, _STATUS, 1, 0), self._status)
         self._tick = tick
 
-    def _point(self, kind: int, body: bytes) -> None:
+    def _accept_point(self, kind: int, body: bytes) -> None:
+        """Buffer a trajectory point or obey a stop, and acknowledge or refuse it."""
         self._advance()
         # Type 14 has the robot's number first, which the server takes for the sequence.
         sequence = struct.unpack_from("<i", body)[0]
         radians = struct.unpack_from("<6f", body, 4 if kind == _POINT else 16)
         velocity = struct.unpack_from("<f", body, 44)[0] if kind == _POINT else self._velocity
-        if velocity == _EXTRAPOLATE and sequence != 0:
+        if velocity == _SAME_VELOCITY and sequence != 0:
             velocity = self._velocity
         joints, accepted = [math.degrees(joint) for joint in radians], True
-        if sequence == _STOP:
+        if sequence == _STOP_SEQUENCE:
             self._reset_motion()
-        elif len(self._points) < _SLOTS and velocity > 0 and within_limits(self.hardware, joints):
+        elif (
+            len(self._points) < _BUFFER_POINTS
+            and velocity > 0
+            and within_limits(self.hardware, joints)
+        ):
             self._velocity = min(velocity, 1.0)
             if self.ports[""].connected and self.clock.now_s() >= self._feedback_s:
                 self._points.append((joints, self._velocity))
@@ -103,6 +117,7 @@ class StaubliSimulator(Simulator):
     def _send(
         self, channel: str, at_s: float, header: tuple[int, ...], body: Callable[[], bytes]
     ) -> None:
+        """Queue a message. The header is its length, type, kind of exchange and reply code."""
         port, start = self.ports[channel], struct.pack("<4i", *header)
         port.put(at_s, start[:4])
         port.put(at_s, start[4:])
@@ -114,9 +129,10 @@ class StaubliSimulator(Simulator):
         self.hardware.halt("arm")
 
     def _advance(self) -> None:
-        if self._stop.look():
+        """Apply any stop or stall, and start towards the next point if the arm is at rest."""
+        if self._stop.poll():
             self._reset_motion()
-        self._stalled |= stalls(self.hardware, "arm")
+        self._stalled |= halt_if_stalled(self.hardware, "arm")
         if self._points and self.powered and not self._moving():
             move_arm(self.hardware, *self._points.popleft())
 
@@ -129,6 +145,6 @@ class StaubliSimulator(Simulator):
         return struct.pack("<4x6f16x", *map(math.radians, joints))
 
     def _status(self) -> bytes:
-        stopped = self._stop.tell()
+        stopped = self._stop.report()
         powered = self.powered and not stopped
         return struct.pack("<7i", powered, stopped, 0, 0, self._moving(), 2, powered)

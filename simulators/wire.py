@@ -9,12 +9,17 @@ from typing import ClassVar
 
 from gonio.simulators.hardware import Hardware
 
-_LATE_S = 1.5  # times the timeout that the bench file allows
+_LATE_TIMEOUTS = 1.5  # the delay of a late reply, over the instrument's timeout
 _LINE_END = re.compile(rb"[\r\n]")
 
 
 class Port:
-    """One connection's outgoing replies, in order. Faults of the link strike here."""
+    """The replies that wait to go out on one connection. Faults of the link are applied here.
+
+    Attributes:
+        connected: Whether a client is connected.
+        dropped: Whether a `drop` fault ended the last connection.
+    """
 
     def __init__(self, instrument: str, hardware: Hardware) -> None:
         self.connected = False
@@ -23,20 +28,26 @@ class Port:
         self._queue: deque[tuple[float, bytes | Callable[[], bytes]]] = deque()
 
     def put(self, at_s: float, data: bytes | Callable[[], bytes]) -> None:
-        """A callable is asked for the bytes once they are due."""
+        """Queue a reply behind those that are waiting.
+
+        Args:
+            at_s: When it goes out, in seconds on the bench's clock.
+            data: The bytes, or a function that is asked for them once they are due.
+        """
         hardware = self._hardware
         if hardware.faults:
             if hardware.fault("timeout", self._instrument):
                 return
             if hardware.fault("late", self._instrument):
-                at_s += _LATE_S * hardware.bench.instruments[self._instrument].timeout_s
+                at_s += _LATE_TIMEOUTS * hardware.bench.instruments[self._instrument].timeout_s
         self._queue.append((max(at_s, self._queue[-1][0]) if self._queue else at_s, data))
 
-    def next_s(self) -> float:
+    def next_due_s(self) -> float:
+        """Return when the next reply goes out, in seconds; infinite if none is waiting."""
         return self._queue[0][0] if self._queue else math.inf
 
-    def take(self) -> list[bytes]:
-        """What is due, in the pieces in which it goes out."""
+    def pop_due(self) -> list[bytes]:
+        """Remove the replies that are due, and return them in the pieces in which they go out."""
         hardware, pieces = self._hardware, []
         # The clock adds durations, so it can stop a rounding error short of a reply's time.
         while self._queue and self._queue[0][0] <= hardware.clock.now_s() + 1e-9:
@@ -53,16 +64,36 @@ class Port:
         return pieces
 
     def clear(self) -> None:
+        """Discard the replies that are waiting."""
         self._queue.clear()
 
 
 class Simulator:
-    """By default, lines that end in CR or LF go to `handle`."""
+    """The base class of an instrument's simulator.
 
-    CHANNELS: ClassVar[tuple[str, ...]] = ("",)  # suffixes of the instrument's name
+    For an instrument that speaks in lines of text, override `handle` and call `reply`. For any
+    other protocol, override `receive` and put the replies on `ports`.
+
+    Args:
+        name: The instrument's name in the bench file.
+        hardware: The bench's physical state.
+
+    Attributes:
+        name: The instrument's name in the bench file.
+        hardware: The bench's physical state, which the simulator reads and sets.
+        clock: The bench's virtual clock; `clock.now_s()` gives the time in seconds.
+        options: The `options` of the instrument's entry in the bench file, unchecked.
+        ports: The outgoing replies of each channel.
+        CHANNELS: A suffix to the instrument's name for each of its connections. The main one is "".
+        REPLY_END: What `reply` appends to its text.
+        LATENCY_S: How long a reply takes, in seconds.
+        SERVED_AS: The kind of address that `gonio simulate` gives the driver: "visa", "serial" or
+            "tcp".
+    """
+
+    CHANNELS: ClassVar[tuple[str, ...]] = ("",)
     REPLY_END: ClassVar[str] = "\r"
     LATENCY_S: ClassVar[float] = 0.005
-    # How `gonio simulate` tells the driver to reach it: "visa", "serial" or "tcp".
     SERVED_AS: ClassVar[str] = "serial"
 
     def __init__(self, name: str, hardware: Hardware) -> None:
@@ -72,7 +103,18 @@ class Simulator:
         self._pending = b""
 
     def number_option(self, key: str, default: float) -> float:
-        """A simulator may be built before the driver that checks the options in full."""
+        """Return a numeric option, which the driver may not have checked yet.
+
+        Args:
+            key: The option's name.
+            default: Its value if the bench file gives none.
+
+        Returns:
+            The value, in the option's own unit.
+
+        Raises:
+            RefusedError: It is not a finite number.
+        """
         with contextlib.suppress(TypeError, ValueError):
             if math.isfinite(value := float(self.options.get(key, default))):
                 return value
@@ -80,25 +122,52 @@ class Simulator:
         raise self.hardware.bench.files.refuse(place, "must be a number")
 
     def receive(self, data: bytes, channel: str) -> None:
+        """Take bytes from the driver, and pass each line that ends in CR or LF to `handle`.
+
+        Args:
+            data: The bytes, which may hold part of a line or several.
+            channel: The one of `CHANNELS` on which they came.
+        """
         *lines, self._pending = _LINE_END.split(self._pending + data)
         for line in lines:
             if line:
                 self.handle(line.decode("latin-1"))
 
     def handle(self, line: str) -> None:
-        """Act on one line, and `reply` if the instrument does."""
+        """Act on one line, and call `reply` if the instrument answers it.
+
+        Args:
+            line: The text, without its terminator. It is never empty.
+        """
 
     def reply(self, text: str, at_s: float = 0.0) -> None:
+        """Send a line on the main channel, after `LATENCY_S`.
+
+        Args:
+            text: The line, without `REPLY_END`.
+            at_s: When the instrument has the answer, in seconds on the bench's clock, if that is
+                later than now.
+        """
         due_s = max(at_s, self.clock.now_s()) + self.LATENCY_S
         self.ports[""].put(due_s, (text + self.REPLY_END).encode("latin-1"))
 
     def stream(self, channel: str, until_s: float) -> None:
-        """For an instrument that talks unasked: the client listens now and waits until then.
+        """Queue what an instrument sends unasked. This is called whenever the driver listens.
 
         Queue the latest frames that are due, or else the next one if it comes by `until_s`.
+
+        Args:
+            channel: The one of `CHANNELS` on which the driver listens.
+            until_s: When the driver stops waiting, in seconds on the bench's clock.
         """
 
     def connection(self, channel: str, connected: bool) -> None:
+        """Take note that a connection was opened or closed. An override must call this one.
+
+        Args:
+            channel: The one of `CHANNELS` that is concerned.
+            connected: Whether it is now open.
+        """
         port = self.ports[channel]
         port.connected, port.dropped, self._pending = connected, False, b""
         # Behind a serial port, the instrument does not notice that the host has reopened it.
@@ -106,5 +175,12 @@ class Simulator:
             port.clear()
 
     def served_options(self, ports: dict[str, int]) -> dict[str, object]:
-        """Options that the driver needs to find the further channels, given their ports."""
+        """Return the options that the driver needs under `gonio simulate`.
+
+        Args:
+            ports: The TCP port on loopback of each of `CHANNELS`.
+
+        Returns:
+            Options to add to the instrument's entry, such as the address of a second channel.
+        """
         return {}

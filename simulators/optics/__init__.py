@@ -1,4 +1,8 @@
-"""The optical world: sources, samples, detectors and the errors hidden in them."""
+"""The simulated light: sources, samples, detectors and the errors hidden in them.
+
+`light` answers the instruments. It asks `path` for the signal, which combines the geometry from
+`collection` with the spectral integrals from `passband`. `surfaces` models the samples.
+"""
 
 from gonio.simulators.optics.samples import BUILT_IN_NAMES, built_in
 from gonio.simulators.optics.surfaces import Surface

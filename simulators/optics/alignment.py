@@ -11,28 +11,35 @@ from gonio.simulators.kinematics import Floats, Frame, face_frame, turn
 from gonio.simulators.optics.hidden import HiddenErrors
 from gonio.simulators.optics.surfaces import Surface
 
-MOVERS = ("ring", "arm", "delta", "gamma", "roll", "lift")
+GONIOMETER_MOVERS = ("ring", "arm", "delta", "gamma", "roll", "lift")
 _DEG_PER_MRAD = math.degrees(1e-3)
 
 
 class MountedSample(NamedTuple):
+    """Something that the holder can carry: the sample, the standard or a mirror."""
+
     sample: Sample
     surface: Surface
-    tilted_as: str  # "sample" or "standard"
+    tilted_as: str  # whose mounting tilt it has: "sample" or "standard"
 
 
 class TrueAlignment:
+    """Adds the hidden angular errors to the positions that the mechanics were sent to."""
+
     def __init__(self, hardware: Hardware, errors: HiddenErrors) -> None:
         self._hardware, self._errors = hardware, errors
         self._tilts: dict[str, Floats] = {}
 
     def ring_rad(self, time_s: float) -> float:
+        """Return the ring's true angle."""
         return math.radians(self._hardware.movers["ring"].at(time_s)[0] + self._error_deg("ring"))
 
     def face(self, mounted: MountedSample, time_s: float) -> Frame:
+        """Return the true frame of a mounted sample's face, in the lab."""
         rotation, origin_mm = face_frame(self._hardware, mounted.sample, time_s)
         delta_deg, gamma_deg = self._error_deg("delta"), self._error_deg("gamma")
         if delta_deg or gamma_deg:
+            # Gamma's error raises the normal, and delta's turns it about the vertical.
             azimuth_deg = math.degrees(math.atan2(rotation[1, 2], rotation[0, 2]))
             raised = turn("y", -gamma_deg) @ turn("z", -azimuth_deg)
             rotation = turn("z", azimuth_deg + delta_deg) @ raised @ rotation

@@ -186,10 +186,8 @@ class _SpectralArray(DetectorModel):
 
     def _grid(self, error_nm: float) -> SpectralGrid:
         channels, bandwidth_nm = self._channels_nm, self._bench.optics.bandwidth_nm
-        half, stride = (
-            math.ceil(bandwidth_nm / STEP_NM),
-            round((channels[1] - channels[0]) / STEP_NM),
-        )
+        half = math.ceil(bandwidth_nm / STEP_NM)
+        stride = round((channels[1] - channels[0]) / STEP_NM)
         if not np.allclose(np.diff(channels), stride * STEP_NM):
             raise ValueError(f"a simulated array needs one spacing, a multiple of {STEP_NM:g} nm")
         kernel = np.maximum(1 - np.abs(np.arange(-half, half + 1)) * STEP_NM / bandwidth_nm, 0)

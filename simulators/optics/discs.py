@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-_ROOT = math.sqrt(29)
+_ROOT_29 = math.sqrt(29)
 _QUARTERS = 1j ** np.arange(4)
 
 # Cubature rules of degree 5 and 7 (Stroud, Approximate Calculation of Multiple Integrals, 1971).
@@ -14,27 +14,32 @@ _SEVEN_WEIGHTS = np.array([1 / 4] + [1 / 8] * 6)
 _TWELVE = np.concatenate(
     [
         math.sqrt(3 / 4) * _QUARTERS,
-        math.sqrt((27 - 3 * _ROOT) / 104) * (1 + 1j) * _QUARTERS,
-        math.sqrt((27 + 3 * _ROOT) / 104) * (1 + 1j) * _QUARTERS,
+        math.sqrt((27 - 3 * _ROOT_29) / 104) * (1 + 1j) * _QUARTERS,
+        math.sqrt((27 + 3 * _ROOT_29) / 104) * (1 + 1j) * _QUARTERS,
     ]
 )
-_TWELVE_WEIGHTS = np.repeat([2 / 27, (551 + 41 * _ROOT) / 6264, (551 - 41 * _ROOT) / 6264], 4)
+_TWELVE_WEIGHTS = np.repeat([2 / 27, (551 + 41 * _ROOT_29) / 6264, (551 - 41 * _ROOT_29) / 6264], 4)
 
 # Every pair of a point in the spot and a point in the aperture.
 SPOT = np.repeat(_SEVEN, 12)
 APERTURE = np.tile(_TWELVE, 7)
 WEIGHTS = np.outer(_SEVEN_WEIGHTS, _TWELVE_WEIGHTS).ravel()
-# The fixed arm's cone goes round twice as the spot goes round once, which gives it a disc's
+# The fixed beam's cone goes round twice as the spot goes round once, which gives it a disc's
 # moments and no correlation with the spot, for no more rays.
 CONE = np.repeat(np.append(0, math.sqrt(2 / 3) * _HEXAGON**2), 12)
 
 # Evenly spread, for counting what falls past an edge.
-_SEEDS = np.arange(1000)
-SUNFLOWER = np.sqrt((_SEEDS + 0.5) / len(_SEEDS)) * np.exp(1j * math.pi * (3 - 5**0.5) * _SEEDS)
+_INDICES = np.arange(1000)
+SUNFLOWER = np.sqrt((_INDICES + 0.5) / len(_INDICES)) * np.exp(
+    1j * math.pi * (3 - 5**0.5) * _INDICES
+)
 
 
 def overlap(beam: float, offset: float) -> tuple[float, float]:
-    """The share of a beam of that radius that enters the unit disc, and that light's mean ρ²."""
+    """Return the share of a beam that enters the unit disc, and that light's mean squared radius.
+
+    `beam` is the beam's radius, and `offset` the distance between the two centres.
+    """
     if offset + beam <= 1:
         return 1.0, offset**2 + beam**2 / 2
     if offset + 1 <= beam:

@@ -1,4 +1,7 @@
-"""What changes by itself. Each is a function of seed and time, so a resumed run continues it."""
+"""The drift and flicker of sources and monitors.
+
+Each is a function of the seed and the time alone, so a resumed run continues it.
+"""
 
 import math
 
@@ -13,13 +16,13 @@ _HOUR_S = 3600.0
 _FLICKER_S = 0.2  # between independent values
 _FLICKERS_PER_DRAW = 512
 _SLOW_S = 10.0  # slow changes are straight lines this long
-_WAVES = 40
+_COSINES = 40
 _DRIFT_PERIOD_S = 240 * _HOUR_S  # straight within any run, yet bounded on any clock
 _WARM_UP_S = 240.0
 
 
 class CosineSum:
-    """A sum of cosines with random phases, as a relative change."""
+    """A slow relative change: a sum of cosines with random phases."""
 
     def __init__(self, random: np.random.Generator, rad_per_s: Floats, amplitudes: Floats) -> None:
         self._rad_per_s, self._amplitudes = rad_per_s, amplitudes
@@ -27,6 +30,7 @@ class CosineSum:
         self._start_s, self._value, self._slope = math.inf, 0.0, 0.0
 
     def at(self, time_s: float) -> float:
+        """Return the change at a time. For speed it is interpolated between every 10 s."""
         if not 0 <= time_s - self._start_s < _SLOW_S:
             self._start_s = time_s // _SLOW_S * _SLOW_S
             ends_s = np.array([[self._start_s], [self._start_s + _SLOW_S]])
@@ -36,46 +40,50 @@ class CosineSum:
 
 
 def monitor_drift(random: np.random.Generator, sd_rel: float) -> CosineSum:
-    """Frequencies from a Lorentzian give a correlation that decays exponentially, in an hour."""
-    quantiles = (np.arange(_WAVES) + random.random(_WAVES)) / _WAVES
+    """Return the drift of a detector against its monitor, with that standard deviation.
+
+    Frequencies from a Lorentzian give a correlation that decays exponentially, in an hour.
+    """
+    quantiles = (np.arange(_COSINES) + random.random(_COSINES)) / _COSINES
     rad_per_s = np.tan(quantiles * math.pi / 2) / _HOUR_S
-    return CosineSum(random, rad_per_s, np.full(_WAVES, sd_rel * math.sqrt(2 / _WAVES)))
+    return CosineSum(random, rad_per_s, np.full(_COSINES, sd_rel * math.sqrt(2 / _COSINES)))
 
 
 class SourceOutput:
-    """A source's power over its mean: flicker, drift and a random walk."""
+    """A source's power over its mean. `slow` is its drift and random walk, without the flicker."""
 
     def __init__(self, hardware: Hardware, name: str, settings: SimulatedSource) -> None:
         self._hardware, self._name, self._flicker_rel = hardware, name, settings.flicker_rel
         random = hardware.hidden(f"drift.{name}")
         # A walk's power falls as 1/ω²; this one has periods from 30 s to a week.
-        step = math.log(2e4) / _WAVES
-        rad_per_s = 1e-5 * np.exp(step * (np.arange(_WAVES) + random.random(_WAVES)))
+        step = math.log(2e4) / _COSINES
+        rad_per_s = 1e-5 * np.exp(step * (np.arange(_COSINES) + random.random(_COSINES)))
         walk = settings.walk_rel_per_root_h * np.sqrt(2 * step / (math.pi * _HOUR_S * rad_per_s))
         slowest = 2 * math.pi / _DRIFT_PERIOD_S
         drift = settings.drift_rel_per_h / _HOUR_S / slowest
         self.slow = CosineSum(random, np.append(rad_per_s, slowest), np.append(walk, drift))
-        self._first, self._flickers = math.inf, [0.0]
+        self._first_knot, self._flickers = math.inf, [0.0]
 
     def at(self, time_s: float) -> float:
-        place = time_s / _FLICKER_S - self._first
-        if not 0 <= place < _FLICKERS_PER_DRAW:
+        """Return the relative power. Flicker is interpolated between independent values."""
+        knots = time_s / _FLICKER_S - self._first_knot
+        if not 0 <= knots < _FLICKERS_PER_DRAW:
             block = math.floor(time_s / _FLICKER_S / _FLICKERS_PER_DRAW)
             random = self._hardware.hidden(f"flicker.{self._name}.{block}")
             self._flickers = random.normal(0, self._flicker_rel, _FLICKERS_PER_DRAW + 2).tolist()
-            self._first = block * _FLICKERS_PER_DRAW
-            place = time_s / _FLICKER_S - self._first
-        knot = int(place)
+            self._first_knot = block * _FLICKERS_PER_DRAW
+            knots = time_s / _FLICKER_S - self._first_knot
+        knot = int(knots)
         before = self._flickers[knot]
-        flicker = before + (place - knot) * (self._flickers[knot + 1] - before)
+        flicker = before + (knots - knot) * (self._flickers[knot + 1] - before)
         return math.exp(flicker + self.slow.at(time_s))
 
 
 def relative_current(hardware: Hardware, lamp: Lamp | None) -> float:
-    """The current over the rated one; 1 for a source that gonio does not switch."""
+    """Return a lamp's current over its rated one; 1 for a source that gonio does not switch."""
     return hardware.current_a.get(lamp.supply, 0.0) / lamp.current_a if lamp else 1.0
 
 
 def warm_up_remaining(set_s: float, time_s: float) -> float:
-    """Falls from 1 to 0 after a lamp's current was last set."""
+    """Return a factor that falls from 1 to 0 after a lamp's current was set at `set_s`."""
     return math.exp((set_s - time_s) / _WARM_UP_S) if time_s > set_s else 1.0

@@ -19,12 +19,13 @@ UNPOLARIZED = np.array([1.0, 0.0, 0.0, 0.0])
 
 
 def cross(a: Floats, b: Floats) -> Floats:
-    """Of two single vectors, in a tenth of numpy's time."""
+    """Return the cross product of two single vectors, in a tenth of numpy's time."""
     (ax, ay, az), (bx, by, bz) = a.tolist(), b.tolist()
     return np.array([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
 
 
 def basis(s: Floats, travel: Floats) -> Complexes:
+    """Return a beam's basis s + ip, from its s and its direction of travel."""
     return np.asarray(s + 1j * cross(travel, s))
 
 
@@ -35,10 +36,12 @@ def linear(angle_deg: float) -> Floats:
 
 
 def polarizer(angle_deg: float) -> Floats:
+    """Return the matrix of an ideal linear polarizer, at that angle from s towards p."""
     return np.outer(linear(angle_deg), linear(angle_deg)) / 2
 
 
 def retarder(angle_deg: float, retardance_deg: float) -> Floats:
+    """Return the matrix of a linear retarder, whose axis is at that angle from s towards p."""
     _, c, s, _ = linear(angle_deg).tolist()
     cos, sin = math.cos(math.radians(retardance_deg)), math.sin(math.radians(retardance_deg))
     turn = np.array([[1, 0, 0, 0], [0, c, s, 0], [0, -s, c, 0], [0, 0, 0, 1]])
@@ -56,6 +59,7 @@ def fresnel(index: Any, cos: float) -> Floats:
 
 
 def _reflection_tensor() -> Floats:
+    """Return the linear map that `reflections` applies to the sums over its rays."""
     elements = np.zeros((4, 4, 4))
     elements[0, 0, 0] = elements[0, 1, 1] = elements[1, 0, 1] = elements[1, 1, 0] = 1
     elements[2, 2, 2] = elements[2, 3, 3] = elements[3, 2, 3] = 1

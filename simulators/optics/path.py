@@ -1,4 +1,7 @@
-"""The way from source to detector, for one state of the hardware. Its parts are remembered."""
+"""The light's way from source to detector: polarizer, sample, aperture, analyzer and attenuator.
+
+The traced rays are cached for the present pose, and the spectral weights for each tuning.
+"""
 
 from collections.abc import Mapping
 
@@ -7,8 +10,8 @@ import numpy as np
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics import mueller, spectra
-from gonio.simulators.optics.alignment import MOVERS, MountedSample
-from gonio.simulators.optics.collection import Collected, Collector
+from gonio.simulators.optics.alignment import GONIOMETER_MOVERS, MountedSample
+from gonio.simulators.optics.collection import CollectedLight, Collector
 from gonio.simulators.optics.detectors import detector_model
 from gonio.simulators.optics.drift import relative_current
 from gonio.simulators.optics.hidden import HiddenErrors
@@ -16,64 +19,62 @@ from gonio.simulators.optics.passband import Passband, Tuning
 from gonio.simulators.optics.surfaces import MuellerTerm, SpectralShape
 from gonio.simulators.optics.train import OpticalTrain
 
-_REFERENCE_C = 20.0
-_VERTICAL = mueller.polarizer(0.0)
+_REFERENCE_C = 20.0  # at which the aperture's area is stated
+_MAX_CACHED_PASSBANDS = 2500
+_VERTICAL_POLARIZER = mueller.polarizer(0.0)
 
 
 class OpticalPath:
+    """Works out the light in each of a detector's channels, relative to the beam at its peak.
+
+    The operator can put three things into the path: a spectral lamp in the source's place
+    (`line_nm`) and, before the detector, a polarizer (`hand_polarizer_deg`) and a neutral filter
+    (`density`).
+    """
+
     def __init__(
         self, hardware: Hardware, errors: HiddenErrors, mounts: Mapping[str, MountedSample]
     ) -> None:
         self.line_nm: float | None = None
         self.hand_polarizer_deg: float | None = None
-        self.density = 0.0  # of a neutral filter before the detector
+        self.density = 0.0
         self.collector = Collector(hardware, errors)
         self._hardware, self._bench = hardware, hardware.bench
         self._errors, self._mounts = errors, mounts
-        self._movers = [hardware.movers[name] for name in MOVERS if name in hardware.movers]
+        self._movers = [
+            hardware.movers[name] for name in GONIOMETER_MOVERS if name in hardware.movers
+        ]
         self._sources: dict[str, SpectralShape] = {}
         self._passbands: dict[Tuning, tuple[Passband, Floats]] = {}
         self._pose: tuple[object, ...] = ()
-        self._collected = Collected(0.0, [], [])
+        self._collected = CollectedLight(0.0, [], [])
 
     def emitted(self, train: OpticalTrain, source: str, detector: str) -> Floats:
-        """The whole beam, in each of the detector's channels."""
+        """Return the whole beam, as a monitor sees it before the sample."""
         return self._passband(train, source, detector)[0].direct
 
     def received(self, train: OpticalTrain, source: str, detector: str, time_s: float) -> Floats:
+        """Return the light that reaches the detector, with its response to polarization."""
         bench, errors = self._bench, self._errors
         band, p2 = self._passband(train, source, detector)
         attenuated, analyzed = train.inserted(bench.attenuator), train.inserted(bench.analyzer)
-        if attenuated is None or analyzed is None:
-            return 0.0 * band.direct
+        if attenuated is None or analyzed is None:  # a mount blocks the beam
+            return np.zeros_like(band.direct)
         stokes = mueller.UNPOLARIZED
         if "polarizer" in bench.instruments:  # its angle turns against the light's travel
             stokes = mueller.linear(-train.position("polarizer"))
         collected = self._collect(source, detector, train.blur(), time_s)
-        light = np.zeros((4, len(band.direct)))
-        if collected.scattered:
-            light += _sum(collected.scattered, stokes, band)
-        if collected.mirrored:
-            light += _sum(collected.mirrored, stokes, band) * errors.specular_uniformity(detector)
-        if collected.scattered or collected.mirrored:
-            light *= self._on_reflection(collected, band, detector, analyzed)
-        if collected.direct:
-            share = collected.direct * (1 + errors.optics("stray_incident_rel"))
-            light += (share * stokes)[:, None] * band.direct
-        if not self._hardware.ideal:
-            light[0] += band.direct * (
-                self._signature_sr(detector, band) * self.collector.per_brdf_sr
-            )
+        light = self._at_aperture(collected, stokes, band, detector, analyzed)
         if self.hand_polarizer_deg is not None:
             light = mueller.polarizer(self.hand_polarizer_deg) @ light
         if analyzed:
             plate = mueller.retarder(train.position("retarder"), errors.retardance_deg)
-            light = _VERTICAL @ plate @ light
+            light = _VERTICAL_POLARIZER @ plate @ light
         signal: Floats = (light[0] + p2 * light[1]) * 10**-self.density
         return signal * errors.attenuator_transmission if attenuated else signal
 
     def aperture_c(self, source: str) -> float:
-        """What a thermometer on the precision aperture reads."""
+        """Return what a thermometer on the precision aperture reads, as that source heats it."""
         bench = self._bench
         room_c, lamp = sum(bench.environment.room_range_c) / 2, bench.sources[source].lamp
         if (heating := bench.optics.aperture_heating_k) is None:
@@ -83,7 +84,34 @@ class OpticalPath:
             share *= spectra.source_settings(bench, source).heating_rel
         return room_c + share * (_REFERENCE_C + heating.value - room_c)
 
+    def _at_aperture(
+        self,
+        collected: CollectedLight,
+        stokes: Floats,
+        band: Passband,
+        detector: str,
+        analyzed: bool,
+    ) -> Floats:
+        """Return the Stokes vectors (4, channels) of all the light that enters the aperture."""
+        errors = self._errors
+        light = np.zeros((4, len(band.direct)))
+        if collected.scattered:
+            light += _stokes_sum(collected.scattered, stokes, band)
+        if collected.mirrored:
+            mirrored = _stokes_sum(collected.mirrored, stokes, band)
+            light += mirrored * errors.specular_uniformity(detector)
+        if collected.scattered or collected.mirrored:
+            light *= self._sample_light_factor(collected, band, detector, analyzed)
+        if collected.direct:
+            share = collected.direct * (1 + errors.optics("stray_incident_rel"))
+            light += (share * stokes)[:, None] * band.direct
+        if not self._hardware.ideal:
+            signature = self._signature_sr(detector, band) * self.collector.per_brdf_sr
+            light[0] += band.direct * signature
+        return light
+
     def _area_mm2(self, source: str) -> float:
+        """Return the aperture's true area, at its true temperature."""
         optics, errors = self._bench.optics, self._errors
         heating_k = self.aperture_c(source) - _REFERENCE_C
         if optics.aperture_heating_k:
@@ -91,9 +119,10 @@ class OpticalPath:
         growth = 1 + optics.aperture_expansion_per_k * heating_k
         return errors.optics("aperture_area_mm2") * growth**2
 
-    def _on_reflection(
-        self, collected: Collected, band: Passband, detector: str, analyzed: bool
+    def _sample_light_factor(
+        self, collected: CollectedLight, band: Passband, detector: str, analyzed: bool
     ) -> Floats | float:
+        """Return the product of the errors that act only on light from the sample or standard."""
         factor = 1 + self._errors.optics("stray_reflected_rel")
         if not analyzed:
             factor *= self._errors.polarization_residual(detector)
@@ -106,36 +135,39 @@ class OpticalPath:
         return factor * collected.uniformity / self._errors.components(band.indicated_nm, point)
 
     def _signature_sr(self, detector: str, band: Passband) -> Floats | float:
+        """Return the instrument's signature: its stray light, as an equivalent BRDF in 1/sr."""
         if (curve := self._bench.detectors[detector].signature_sr) is None:
             return self._bench.simulation.signature_sr
         return np.asarray(np.interp(band.indicated_nm, curve.wavelength_nm, curve.value))
 
-    def _collect(self, source: str, detector: str, blur: float, time_s: float) -> Collected:
+    def _collect(self, source: str, detector: str, blur: float, time_s: float) -> CollectedLight:
         hardware = self._hardware
         optics = self._area_mm2(source), self._errors.efficiency(detector), blur
-        places = [(mover.moves, mover.at(time_s)) for mover in self._movers]
-        if (pose := (hardware.mounted, hardware.by_edge, optics, places)) != self._pose:
+        positions = [(mover.moves, mover.at(time_s)) for mover in self._movers]
+        pose = hardware.mounted, hardware.by_edge, optics, positions
+        if pose != self._pose:
             mounted = self._mounts.get(hardware.mounted)
             self._pose, self._collected = pose, self.collector.collect(mounted, time_s, *optics)
         return self._collected
 
     def _passband(self, train: OpticalTrain, source: str, detector: str) -> tuple[Passband, Floats]:
+        """Return the present passband, and the detector's P2 in each of its channels."""
         hardware = self._hardware
         settings = hardware.bandwidth_nm, hardware.grating, hardware.filter
         tuning = Tuning(source, detector, self.line_nm, train.wavelength_nm, *settings)
-        if (known := self._passbands.get(tuning)) is None:
+        if (cached := self._passbands.get(tuning)) is None:
             if source not in self._sources:
                 self._sources[source] = spectra.source_spectrum(self._bench, source)
-            if len(self._passbands) > 2500:
+            if len(self._passbands) > _MAX_CACHED_PASSBANDS:
                 self._passbands.clear()
             error_nm = self._errors.optics("wavelength_error_nm")
             model = detector_model(hardware, self._errors, detector)
             band = model.passband(tuning, self._sources[source], error_nm)
-            known = self._passbands[tuning] = band, self._errors.p2(detector, band.indicated_nm)
-        return known
+            cached = self._passbands[tuning] = band, self._errors.p2(detector, band.indicated_nm)
+        return cached
 
 
-def _sum(terms: list[MuellerTerm], stokes: Floats, band: Passband) -> Floats:
+def _stokes_sum(terms: list[MuellerTerm], stokes: Floats, band: Passband) -> Floats:
     """The Stokes vectors (4, channels) that leave the sample."""
     parts = [
         (matrices @ stokes).reshape(-1, 4).T @ band.integrate(shapes) for matrices, shapes in terms

@@ -46,6 +46,7 @@ def _measured_aluminium() -> tuple[SpectralShape, SpectralShape]:
 
 
 def aluminium(wavelength_nm: Floats) -> Complexes:
+    """Return the complex refractive index n + ik of aluminium."""
     n, k = _measured_aluminium()
     # Free electrons carry on from the last value: n goes with λ², and k with λ.
     beyond = np.maximum(wavelength_nm / _ALUMINIUM[-1][0], 1.0)
@@ -93,7 +94,7 @@ def _sine_squared(low_nm: float, high_nm: float, height: float) -> SpectralShape
     )
 
 
-_GLOW = Fluorophore(
+_FLUOROPHORE = Fluorophore(
     converted=_sine_squared(340, 460, 0.04),
     emission=_sine_squared(480, 620, 2 / 140),
     excitation_nm=(340, 460),
@@ -111,13 +112,14 @@ _SAMPLES = {
     "black": Surface((Volume(_constant(0.012)), Facets(1.3, 0.5))),
     "lambertian": Surface((Volume(_constant(0.99)),)),
     "diffuser": Surface((Volume(_constant(0.5)), Volume(_constant(0.4), transmitted=True))),
-    "fluorescent-tile": replace(_ceramic(_white), fluorescence=_GLOW),
+    "fluorescent-tile": replace(_ceramic(_white), fluorescence=_FLUOROPHORE),
     "aluminium-facets": Surface((Facets(aluminium, 0.1, shadowed=False),)),
 }
 BUILT_IN_NAMES = tuple(_SAMPLES)
 
 
 def built_in(name: str) -> Surface:
+    """Return the built-in sample of that name, or raise RefusedError."""
     if name not in _SAMPLES:
         raise RefusedError(f"{name!r} is not a built-in sample; {suggest(name, _SAMPLES)}")
     return _SAMPLES[name]

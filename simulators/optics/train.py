@@ -6,26 +6,33 @@ from collections.abc import Mapping
 from gonio.config.optics import Detector, Insert, Source
 from gonio.simulators.hardware import Hardware
 
-_IN_PLACE = 1.0  # mm or degrees
-_DEPTH_OF_FOCUS = 3.0
+_POSITION_TOLERANCE = 1.0  # mm or degrees
+_DEPTH_OF_FOCUS = 3.0  # in the unit of the lenses' axes
 
 
 class OpticalTrain:
-    """At one moment."""
+    """The source, detector, inserts and focus that the stages have set at one moment."""
 
     def __init__(self, hardware: Hardware, time_s: float) -> None:
         self._hardware, self._bench, self._time_s = hardware, hardware.bench, time_s
         self.wavelength_nm = self.position("wavelength")
 
     def position(self, mover: str) -> float:
+        """Return where a mover with one coordinate is."""
         return self._hardware.movers[mover].at(self._time_s)[0]
 
-    def holds(self, stages: Mapping[str, float]) -> bool:
-        return all(abs(self.position(axis) - at) <= _IN_PLACE for axis, at in stages.items())
+    def stands_at(self, stages: Mapping[str, float]) -> bool:
+        """Return whether all those axes are at those positions."""
+        return all(
+            abs(self.position(axis) - at) <= _POSITION_TOLERANCE for axis, at in stages.items()
+        )
 
     def chosen(self, entries: Mapping[str, Source | Detector]) -> str | None:
-        """The one in place. Where stages do not tell several apart, the wavelength's band does."""
-        names = [name for name, entry in entries.items() if self.holds(entry.stages)]
+        """Return the name of the source or detector that is in the beam, if any.
+
+        Where the stages do not tell several apart, the band of the present wavelength does.
+        """
+        names = [name for name, entry in entries.items() if self.stands_at(entry.stages)]
         if len(names) > 1:
             for band in self._bench.bands:
                 if band.range_nm[0] <= self.wavelength_nm <= band.range_nm[1]:
@@ -35,6 +42,7 @@ class OpticalTrain:
         return names[0] if names else None
 
     def source(self) -> str | None:
+        """Return the name of the source that is lit and in the beam, if any."""
         sources, current_a = self._bench.sources, self._hardware.current_a
         lit = {
             name: source
@@ -44,16 +52,16 @@ class OpticalTrain:
         return self.chosen(lit)
 
     def inserted(self, insert: Insert | None) -> bool | None:
-        """None while its frame is in the beam."""
-        if insert is None or (insert.stages_out and self.holds(insert.stages_out)):
+        """Return whether an insert is in the beam, or None if it is neither in nor out."""
+        if insert is None or (insert.stages_out and self.stands_at(insert.stages_out)):
             return False
-        return True if self.holds(insert.stages_in) else None
+        return True if self.stands_at(insert.stages_in) else None
 
     def blur(self) -> float:
-        """The spot's size over its best, from how far the lenses are from this band's focus."""
-        misses = [
+        """Return the spot's size over its size in focus, from the positions of the lenses."""
+        defocus = [
             math.hypot(*(self.position(axis) - at for axis, at in band.stages.items()))
             for band in self._bench.bands
             if band.range_nm[0] <= self.wavelength_nm <= band.range_nm[1]
         ]
-        return round(math.hypot(1.0, min(misses, default=0.0) / _DEPTH_OF_FOCUS), 4)
+        return round(math.hypot(1.0, min(defocus, default=0.0) / _DEPTH_OF_FOCUS), 4)

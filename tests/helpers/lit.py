@@ -19,7 +19,7 @@ preset = functools.cache(load_bench)
 
 
 class Lit:
-    """Signals are net and at unit gain, for the source and detector that are tuned."""
+    """A bench with its lamps on and its shutter open. Signals are net and at unit gain."""
 
     def __init__(self, bench, surface="lambertian", sample=WIDE, *, ideal=True, **options):
         self.bench = preset(bench) if isinstance(bench, str) else bench

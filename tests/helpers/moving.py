@@ -40,6 +40,8 @@ def accepted(placed):
 
 
 class Mechanics:
+    """Simulated mechanics that are sent to poses directly, with a watch for contact."""
+
     def __init__(self, motion, start=None):
         self.motion, self.pose, self.clock = motion, start or motion.home, VirtualClock()
         self.hardware = Hardware(motion.bench, self.clock)

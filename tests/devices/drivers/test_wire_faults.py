@@ -49,7 +49,7 @@ def test_one_fault_anywhere_ends_in_the_right_result_after_one_reconnection(mode
 def test_a_reply_that_outlasts_a_reconnection_is_not_taken_for_another(
     model, timeouts_late, monkeypatch
 ):
-    monkeypatch.setattr(wire, "_LATE_S", timeouts_late)
+    monkeypatch.setattr(wire, "_LATE_TIMEOUTS", timeouts_late)
     job = JOBS[model]
     for n in count():
         rig, fault, result = job.rig().ready(), Nth("late", n), None
