@@ -29,7 +29,7 @@ class Capsule(NamedTuple):
     start_mm: Vector
     end_mm: Vector
     radius_mm: float
-    is_support: bool = False  # the ring's post, the arm or the stages' column stands on it
+    supports: tuple[int, ...] = ()  # the links that stand on it, and so may touch it
 
 
 class Box(NamedTuple):
@@ -40,7 +40,7 @@ class Box(NamedTuple):
     centre_mm: Vector
     size_mm: Vector
     turn_deg: float = 0.0
-    is_support: bool = False
+    supports: tuple[int, ...] = ()
 
 
 Part: TypeAlias = Capsule | Box
@@ -83,12 +83,10 @@ def watched_pairs(solids: Sequence[Part], is_arm: bool) -> list[tuple[int, int]]
     """
 
     def watched(a: Part, b: Part) -> bool:
-        if a.link == b.link:
+        if a.link == b.link or b.link in a.supports:
             return False
-        if b.link == RING:
-            return not a.is_support
-        if a.link == FIXED:
-            return not (a.is_support and b.link == CARRIAGE)
+        if a.link == FIXED or b.link == RING:
+            return True
         # Two links apart, only a large sample can swing into the forearm.
         return is_arm and b.link - a.link >= (2 if isinstance(b, Box) else 3)
 
@@ -120,10 +118,12 @@ def _room(bench: Bench) -> Iterator[Part]:
     turns = [2 * math.pi * piece / pieces for piece in range(pieces)]
     rail = [(ring_mm * math.cos(turn), ring_mm * math.sin(turn), floor_mm) for turn in turns]
     for start, end in zip(rail, rail[1:] + rail[:1], strict=True):
-        yield Capsule("ring", FIXED, start, end, dimensions.RAIL_RADIUS_MM, is_support=True)
+        yield Capsule(
+            "ring", FIXED, start, end, dimensions.RAIL_RADIUS_MM, supports=(CARRIAGE, RING)
+        )
     width_mm, depth_mm = 2 * max(ring_mm, 1000.0), dimensions.FLOOR_THICKNESS_MM
     floor = (0, 0, floor_mm - depth_mm / 2), (width_mm, width_mm, depth_mm)
-    yield Box("floor", FIXED, *floor, is_support=True)
+    yield Box("floor", FIXED, *floor, supports=(CARRIAGE, RING))
 
     length, width, height = cell.fixed_size_mm
     centre = (dimensions.fixed_distance_mm(bench) + length / 2, 0, (height / 2 + floor_mm) / 2)
@@ -138,7 +138,9 @@ def _arm(bench: Bench) -> Iterator[Part]:
     if not goniometer.is_arm:
         return
     x_mm, size, _ = ARM_SHAPES[goniometer.kind]
-    yield Box("base", FIXED, (x_mm, 0, size[2] / 2 - goniometer.height_mm), size, is_support=True)
+    yield Box(
+        "base", FIXED, (x_mm, 0, size[2] / 2 - goniometer.height_mm), size, supports=(CARRIAGE,)
+    )
     for link, (key, shape) in enumerate(dimensions.link_capsules(bench).items(), 1):
         yield Capsule(key.replace("_", " "), link, shape.start_mm, shape.end_mm, shape.radius_mm)
 

@@ -147,10 +147,13 @@ def test_the_bracket_of_accepted_btdf_moves_touches_nothing():
     assert touched(mechanics) == set()
 
 
-def test_a_box_on_the_ring_that_sweeps_through_the_arms_base_is_a_crash():
+def test_a_box_on_the_ring_that_sweeps_through_the_arms_base_is_refused_and_a_crash():
     changes = keep_out([170, 0, -750], [20, 20, 20], on_ring=True)
     motion = planner("rosi", changes)
+    end = Pose((0, 0, 0, 0, 10, 0), 170)
+    with pytest.raises(NoPathError, match="collide with the base"):
+        motion.path(motion.home, end)
     mechanics = Mechanics(motion)
     assert touched(mechanics) == set()
-    mechanics.leg(Pose(motion.home.axes, 170))
+    mechanics.leg(end)
     assert touched(mechanics) == {("base", "keep-out box 'post'")}
