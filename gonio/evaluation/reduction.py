@@ -51,7 +51,7 @@ class _Pair:
 
 class Reducer:
     def __init__(self, bench: Bench, points: Points, same_geometry: bool = False) -> None:
-        self._bench, self._points, self._same_geometry = bench, points, same_geometry
+        self._bench, self.points, self._same_geometry = bench, points, same_geometry
         self._kinds = {name: bench.detector_kind(name) for name in bench.detectors}
         self._reflected, self._incident = Averager(), Averager()
         self._stands: dict[Stand, int] = {}
@@ -89,7 +89,7 @@ class Reducer:
         pairs: dict[tuple[str, str], dict[int, _Pair]] = defaultdict(dict)
         for block in blocks:
             if block.role == "reflected" and (incidents := matcher.incidents(block)):
-                for point, channel in self._kinds[block.detector].served(block, self._points):
+                for point, channel in self._kinds[block.detector].served(block, self.points):
                     path = pairs[block.source, block.detector]
                     ratio = self._ratio(block, channel, incidents, matcher, path)
                     ratio.flags |= flags
@@ -103,9 +103,9 @@ class Reducer:
         self._open = {}
 
     def _state(self, block: Block, point: int) -> int:
-        if self._points.polarization[point] == "stokes":
+        if self.points.polarization[point] == "stokes":
             return RETARDER_ANGLES_DEG.index(block.setting_deg)
-        if self._points.polarization[point] == "unpolarized" and block.polarization:
+        if self.points.polarization[point] == "unpolarized" and block.polarization:
             return "sp".index(block.polarization)
         return -1  # the only one
 
@@ -187,7 +187,7 @@ class Reducer:
 
     def signals(self) -> Signals | None:
         """Of the points that have all their states; None while there are none."""
-        needed = len(RETARDER_ANGLES_DEG) if self._points.polarization[0] == "stokes" else 2
+        needed = len(RETARDER_ANGLES_DEG) if self.points.polarization[0] == "stokes" else 2
         unusable = set(self.unusable())
         whole = {
             point: [states[state] for state in sorted(states)]

@@ -1,5 +1,6 @@
 """The points of a run: what is to be measured, one row for each result."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -23,6 +24,14 @@ class Points:
     detector: Texts
     requested: NDArray[np.bool_]
     refusal: NDArray[np.object_]  # the reason, or ""
+
+    @classmethod
+    def concatenate(cls, parts: Iterable["Points"]) -> "Points":
+        """Join the rows of one or more tables in order. `view` and `band` are not renumbered."""
+        tables = [part.columns() for part in parts]
+        if not tables:
+            raise ValueError("there are no points to concatenate")
+        return cls(**{name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
 
     def __len__(self) -> int:
         return len(self.view)
