@@ -16,7 +16,7 @@ from gonio.evaluation.standard_loading import load_standard
 from gonio.evaluation.tabulated import geometry_keys
 from gonio.model.arrays import Floats
 from gonio.model.quantities import BRDF
-from gonio.report.wording import percent, point_words
+from gonio.report.wording import format_point, percent
 from gonio.uncertainty.budget import COVERAGE
 
 _K_EXPECTED = 2.0
@@ -63,7 +63,7 @@ class Expectation:
         # A point without a result is no pass.
         size = np.where(self._compared, np.where(np.isnan(en), np.inf, abs(en)), -1.0)
         worst, beyond = int(size.argmax()), int((size > limit).sum())
-        where = " ".join(point_words(run.results, worst).split())
+        where = " ".join(format_point(run.results, worst).split())
         text = f"En = {en[worst]:+.2f} at {where}, off by {percent(abs(relative[worst]))}"
         if np.isnan(en[worst]):
             text = f"no result at {where}"

@@ -8,7 +8,7 @@ from gonio.campaign.checks import Verdict
 from gonio.campaign.steps import Steps
 from gonio.evaluation.combining import REPRODUCIBILITY
 from gonio.model.arrays import Floats
-from gonio.report.wording import duration_words, percent
+from gonio.report.wording import format_duration, percent
 from gonio.storage.run import Run
 
 
@@ -42,7 +42,7 @@ class CampaignSummary:
         lines = [
             f"{Path(steps.campaign.files.name).name} on {steps.bench.name}{marks}: {state}, "
             f"{len(self.results)} of {len(steps.series)} scans, "
-            f"{duration_words(self._duration_s)} of bench time"
+            f"{format_duration(self._duration_s)} of bench time"
         ]
         width = max(map(len, self._lines), default=0) + len(".h5")
         for name, words in self._lines.items():

@@ -27,7 +27,7 @@ def campaign(
     from gonio.acquisition.simulating import simulation_from
     from gonio.cli.showing import tell, tell_notes
     from gonio.config.campaign import Campaign
-    from gonio.report.wording import duration_words, points_words
+    from gonio.report.wording import format_duration, format_point_count
 
     simulation, described = simulation_from(simulate, seed, ideal, fault or ()), Campaign.load(path)
     from gonio.campaign.runner import CampaignRunner
@@ -39,11 +39,11 @@ def campaign(
     say = print if check else tell
     for name, (first, *others), _ in steps.series:
         checked = first.checked
-        duration = duration_words(checked.duration_s)
-        size = f"{1 + len(others)} × {points_words(checked.points)}, {duration}"
+        duration = format_duration(checked.duration_s)
+        size = f"{1 + len(others)} × {format_point_count(checked.points)}, {duration}"
         say(f"{name}: {checked.scan.sample.name}, {size} each")
     total_s = sum(step.checked.duration_s for step in steps)
-    say(f"about {duration_words(total_s)} in all, once the lamps are warm")
+    say(f"about {format_duration(total_s)} in all, once the lamps are warm")
     if check:
         return
     with streaming(tiled) as feed:

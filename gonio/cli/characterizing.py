@@ -35,12 +35,12 @@ def characterize(
     from gonio.acquisition.characterizing import Characterization
     from gonio.acquisition.simulating import simulation_from
     from gonio.cli.showing import tell, tell_notes
-    from gonio.report.wording import duration_words
+    from gonio.report.wording import format_duration
 
     simulation = simulation_from(simulate, seed, ideal, fault or ())
     begun = Characterization.begin(what, bench, out, scan, simulation)
     tell_notes(begun.setup.notes, begun.session.warnings)
-    tell(f"{what}: about {duration_words(begun.progress.left_s)} of bench time")
+    tell(f"{what}: about {format_duration(begun.progress.left_s)} of bench time")
     begun.rig.listeners.append(lambda event: tell(f"log: {event.text}"))
     tenths = [0]
 
@@ -52,7 +52,9 @@ def characterize(
     done = begun.complete(watch)
     _print_findings(done)
     _print_adoption(done, None if begun.job.bench.files.name.startswith("preset ") else Path(bench))
-    tell(f"wrote {done.run.path} and {done.plot}, after {duration_words(begun.history.duration_s)}")
+    tell(
+        f"wrote {done.run.path} and {done.plot}, after {format_duration(begun.history.duration_s)}"
+    )
 
 
 def _print_findings(done: "CharacterizationResult") -> None:

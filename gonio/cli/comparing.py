@@ -10,7 +10,7 @@ from gonio.cli import options
 
 if TYPE_CHECKING:
     from gonio.comparison import Comparison
-    from gonio.report.table import Table
+    from gonio.report.table import TextTable
 
 _MOST_ROWS = 200
 
@@ -68,7 +68,7 @@ def _print_comparison(compared: "Comparison") -> None:
     evaluated = tables.evaluated(compared)
     if len(evaluated) <= tables.MOST_DETAILED:
         for group, result in evaluated:
-            _print(tables.measurand_words(group.measurand), tables.equivalence(group, result))
+            _print(tables.format_measurand(group.measurand), tables.equivalence(group, result))
     else:
         print("\nEach degree of equivalence is in --json and in the report.")
     if len(evaluated) > 1:
@@ -77,9 +77,9 @@ def _print_comparison(compared: "Comparison") -> None:
     _print("Unmatched: fewer than two labs in the mean", tables.unmatched(compared))
 
 
-def _print(heading: str, table: "Table") -> None:
+def _print(heading: str, table: "TextTable") -> None:
     from gonio.cli.showing import print_table
 
     if table.rows:
         print(f"\n{heading}")
-        print_table([table.header, *table.first(_MOST_ROWS).rows], table.left)
+        print_table([table.header, *table.truncated(_MOST_ROWS).rows], table.left)

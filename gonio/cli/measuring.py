@@ -22,7 +22,7 @@ def check(
 ) -> None:
     """Check a scan without connecting: refused points, and the duration."""
     from gonio.cli.showing import tell_notes
-    from gonio.report.wording import duration_words, points_words
+    from gonio.report.wording import format_duration, format_point_count
 
     checked = gonio.check(scan, bench)
     tell_notes(checked.notes, checked.warnings)
@@ -49,8 +49,9 @@ def check(
         warm_up = any(lamps[name].lamp for name in checked.schedule.sources)
         least = "at least" if checked.scan.scan.target_u_rel else "about"
         print(
-            f"{points_words(checked.points)} on {checked.bench.name}, {lost:,} of them refused; "
-            f"{least} {duration_words(checked.duration_s)}{' once the lamps are warm' * warm_up}"
+            f"{format_point_count(checked.points)} on {checked.bench.name}, "
+            f"{lost:,} of them refused; "
+            f"{least} {format_duration(checked.duration_s)}{' once the lamps are warm' * warm_up}"
         )
         if not checked.ok and lost < checked.points:
             print('To measure the others, put refused = "skip" under [scan].')
@@ -109,10 +110,10 @@ def resume(
 def _finish(measurement: "gonio.Measurement") -> None:
     from gonio.cli.showing import print_results, tell
     from gonio.cli.watching import run_watched
-    from gonio.report.wording import duration_words
+    from gonio.report.wording import format_duration
 
     finished = run_watched(measurement)
     print_results(finished)
     tell(
-        f"wrote {finished.path}, after {duration_words(finished.history.duration_s)} of bench time"
+        f"wrote {finished.path}, after {format_duration(finished.history.duration_s)} of bench time"
     )

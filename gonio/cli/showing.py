@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from gonio.model.flags import EFFECTS
 from gonio.model.results import Results, is_statistical
-from gonio.report.wording import percent, point_words, result_words
+from gonio.report.wording import format_point, format_result, percent
 from gonio.storage.run import Run
 from gonio.uncertainty.repeated import repetitions_needed
 from gonio.uncertainty.rounding import rounded
@@ -43,7 +43,7 @@ def print_results(run: Run) -> None:
     results = run.results
     print(f"{_title(run)}. Standard uncertainties in brackets.")
     for point in range(min(len(run), _MAX_LISTED)):
-        words = (point_words(results, point), result_words(results, point))
+        words = (format_point(results, point), format_result(results, point))
         print("  ".join([f"{point:4}", *words, _drawn_interval(results, point)]).rstrip())
     if len(run) > _MAX_LISTED:
         print(f"… and {len(run) - _MAX_LISTED:,} more: gonio export {run.path} --format results")
@@ -55,8 +55,8 @@ def print_budget(
     run: Run, point: int, every: bool = False, target_rel: float | None = None
 ) -> None:
     lines, results = run.budget(point), run.results
-    print(f"{_title(run)}, point {point}: {point_words(results, point).strip()}")
-    print(result_words(results, point))
+    print(f"{_title(run)}, point {point}: {format_point(results, point).strip()}")
+    print(format_result(results, point))
     budget = results.budget
     value, u = float(budget.value[point]), float(budget.u[point])
     if math.isnan(value):

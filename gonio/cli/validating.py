@@ -32,7 +32,7 @@ def validate(
     from gonio.cli.showing import print_table, tell
     from gonio.report.coverage_plot import validation_figure
     from gonio.report.figures import require_plot_path, save_figure
-    from gonio.report.wording import geometry_words, percent
+    from gonio.report.wording import format_geometry, percent
 
     require_plot_path(out)
     console = Console(stderr=True)
@@ -43,7 +43,7 @@ def validate(
             bench, scan, benches, seed or 0, jobs, lambda n: bar.advance(task, n)
         )
     columns = {
-        "geometry": [geometry_words(angles) for angles in found.points.angles_deg],
+        "geometry": [format_geometry(angles) for angles in found.points.angles_deg],
         "wavelength_nm": found.points.wavelength_nm.tolist(),
         "coverage": found.by_point.tolist(),
         "u_rel": np.median(found.u_rel, axis=0).tolist(),

@@ -10,7 +10,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from gonio.acquisition.measurement import Measurement
 from gonio.cli.showing import tell_notes
 from gonio.model.log import LogEntry
-from gonio.report.wording import duration_words, point_words, points_words, result_words
+from gonio.report.wording import format_duration, format_point, format_point_count, format_result
 from gonio.storage.run import Run
 
 _REPORTED_STEPS = 10  # where there is no terminal to redraw a bar
@@ -31,12 +31,12 @@ def run_watched(measurement: Measurement, results: bool = True) -> Run:
 
     def watch(_: Measurement) -> None:
         progress = measurement.progress
-        left = f"{duration_words(progress.left_s)} left"
+        left = f"{format_duration(progress.left_s)} left"
         bar.update(task, completed=progress.share, description=left)
         if results and (found := measurement.live.if_due()):
             new = np.flatnonzero(~shown & ~np.isnan(found.budget.value)).tolist()
             shown[new] = True
-            if lines := [f"{p:4} {point_words(found, p)}  {result_words(found, p)}" for p in new]:
+            if lines := [f"{p:4} {format_point(found, p)}  {format_result(found, p)}" for p in new]:
                 say("\n".join(lines))
         if not console.is_terminal and (step := int(progress.share * _REPORTED_STEPS)) > steps[-1]:
             steps.append(step)
@@ -46,7 +46,7 @@ def run_watched(measurement: Measurement, results: bool = True) -> Run:
         say(f"log: {event.text}")
 
     measurement.rig.listeners.append(log)
-    duration = duration_words(measurement.progress.left_s)
-    say(f"{points_words(checked.points)}, about {duration} of bench time")
+    duration = format_duration(measurement.progress.left_s)
+    say(f"{format_point_count(checked.points)}, about {duration} of bench time")
     with bar:
         return measurement.run(watch)

@@ -11,8 +11,8 @@ from gonio.model.arrays import Ints
 from gonio.model.flags import EFFECTS, Flag
 from gonio.model.results import Results
 from gonio.report.curves import shares_by_effect, spans_decades
-from gonio.report.series import Family, Series, Sorter, evenly
-from gonio.report.wording import geometry_words, percent, point_words, result_words
+from gonio.report.series import Family, PointGrouper, Series, evenly_spaced
+from gonio.report.wording import format_geometry, format_point, format_result, percent
 from gonio.uncertainty.rounding import concise
 
 MOST_CURVES = 6
@@ -27,9 +27,9 @@ class Digest:
     """Results with their points sorted into curves. Slow to make, and then quick to show."""
 
     def __init__(self, results: Results) -> None:
-        self.results, sorter = results, Sorter(results)
+        self.results, grouper = results, PointGrouper(results)
         self.measured = np.isfinite(results.budget.value)
-        self.families = sorter.curves() | {"points": sorter.every_point()}
+        self.families = grouper.curves() | {"points": grouper.every_point()}
         self.half_width = results.budget.k * results.budget.u
 
     def columns(self) -> list[str]:
@@ -45,7 +45,8 @@ class Digest:
             state = str(points.polarization[point])
             cells = [
                 str(point),
-                geometry_words(points.angles_deg[point].round(2)) + f" {state}" * (len(state) == 1),
+                format_geometry(points.angles_deg[point].round(2))
+                + f" {state}" * (len(state) == 1),
                 *["{:g}, {:g}".format(*points.position_mm[point])] * int(moved),
                 f"{points.wavelength_nm[point]:g}",
                 "" if math.isnan(value) else concise(value, u),
@@ -56,9 +57,9 @@ class Digest:
         return rows
 
     def words(self, point: int) -> tuple[str, str]:
-        place = " ".join(point_words(self.results, point).split())
+        place = " ".join(format_point(self.results, point).split())
         parts = (
-            part.replace(" ", "\xa0") for part in result_words(self.results, point).split("  ")
+            part.replace(" ", "\xa0") for part in format_result(self.results, point).split("  ")
         )
         reason = self.results.points.refusal[point]
         return f"Point {point}: {place}", f"refused: {reason}" if reason else " · ".join(parts)
@@ -110,7 +111,7 @@ def results_chart(digests: Mapping[str, Digest], plot: str, point: int = -1) -> 
     logarithmic, drawn = spans_decades(values), []
     for number, (label, digest, rows) in enumerate(curves):
         look = {"name": label, "color": _COLOURS[number % len(_COLOURS)]}
-        drawn += _curve(digest, plot, evenly(rows.tolist(), room), look, logarithmic)
+        drawn += _curve(digest, plot, evenly_spaced(rows.tolist(), room), look, logarithmic)
     y_axis: dict[str, Any] = {"type": "log"} if logarithmic else {"type": "value", "scale": True}
     y_axis |= {"name": first.results.quantity.axis_label, "nameTextStyle": {"align": "left"}}
     note = "; ".join(filter(None, dict.fromkeys(notes)))
@@ -125,19 +126,19 @@ def results_chart(digests: Mapping[str, Digest], plot: str, point: int = -1) -> 
 
 
 def _chosen(family: Family, most: int, point: int) -> tuple[list[Series], str]:
-    groups = evenly(family.groups, most)
+    groups = evenly_spaced(family.groups, most)
     if point >= 0 and not any(point in rows for rows in groups):
         groups[-1] = next((rows for rows in family.groups if point in rows), groups[-1])
-    return replace(family, groups=groups).shown(most)
+    return replace(family, groups=groups).select(most)
 
 
 def _x_axis(family: Family, alone: bool) -> dict[str, Any]:
     axis: dict[str, Any] = {"name": family.x_label, "nameLocation": "middle", "nameGap": 26}
     axis |= {"axisLine": {"onZero": False}, "splitLine": {"show": False}}
-    if family.names and alone and len(family.x) <= _MOST_NAMES:
-        names = [family.names(row) or str(row) for row in range(len(family.x))]
+    if family.point_label and alone and len(family.x) <= _MOST_NAMES:
+        names = [family.point_label(row) or str(row) for row in range(len(family.x))]
         return axis | {"type": "category", "data": names, "name": ""}
-    return axis | {"type": "value", "scale": True, "minInterval": 1 if family.names else 0}
+    return axis | {"type": "value", "scale": True, "minInterval": 1 if family.point_label else 0}
 
 
 def _curve(
@@ -150,7 +151,7 @@ def _curve(
         if math.isfinite(half := float(digest.half_width[row])):
             bars.append([x, max(y - half, y / 100) if logarithmic else y - half, y + half])
     line: dict[str, Any] = {
-        "type": "scatter" if family.names else "line",
+        "type": "scatter" if family.point_label else "line",
         "symbol": "circle",
         "data": marks,
     }

@@ -7,8 +7,8 @@ import numpy as np
 from gonio.acquisition.checking import CheckedScan
 from gonio.planning.motion import Pose
 from gonio.report.cell_plot import refusal_groups
-from gonio.report.series import evenly
-from gonio.report.wording import geometry_words
+from gonio.report.series import evenly_spaced
+from gonio.report.wording import format_geometry
 
 _MOST_MARKS = 1500  # of one kind
 _MOST_INCIDENCES = 40
@@ -45,14 +45,14 @@ class Hemisphere:
                     "symbol": symbol,
                     "symbolSize": size * (1 if symbol == "circle" else 1.4),
                     "itemStyle": {"color": colour, "opacity": 0.9},
-                    "data": [self._mark(view) for view in evenly(views, _MOST_MARKS)],
+                    "data": [self._mark(view) for view in evenly_spaced(views, _MOST_MARKS)],
                 }
             )
         return polar_chart(series)
 
     def _mark(self, view: int) -> dict[str, Any]:
         angles = _, phi_i, theta_r, phi_r = self._angles[view].tolist()
-        words, reason = geometry_words(angles), self._placed[view]
+        words, reason = format_geometry(angles), self._placed[view]
         if self._position_mm[view].any():
             words += " at ({:g}, {:g}) mm".format(*self._position_mm[view])
         place = [round(min(theta_r, 180 - theta_r), 2), round((phi_r - phi_i) % 360, 2)]

@@ -50,9 +50,9 @@ def astm_text(run: Run) -> list[str]:
         common_out.CONVENTION,
         f"The angles below are in radians, and the BRDF in 1/sr. Incident light: {light}.",
         "Repeated points are averaged." * bool(counts.max() > 1),
-        common_out.left_out_words(run, rows, *lost),
+        common_out.describe_omissions(run, rows, *lost),
         *common_out.caveats(run, rows),
-        common_out.origin_words(run),
+        common_out.describe_origin(run),
     ]
     names = ["theta_i", "phi_i", "theta_s", "phi_s"]
     keywords = {

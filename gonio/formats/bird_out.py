@@ -45,9 +45,9 @@ def _metadata(run: Run, rows: Ints) -> dict[str, Any]:
     comments = [
         *common_out.warnings_of(run),
         common_out.CONVENTION,
-        common_out.left_out_words(run, rows, lost),
+        common_out.describe_omissions(run, rows, lost),
         *common_out.caveats(run, rows),
-        common_out.origin_words(run),
+        common_out.describe_origin(run),
     ]
     room = common_out.room_temperatures_c(run)
     description = [*common_out.warnings_of(run), f"BRDF of {run.sample}."]
@@ -105,8 +105,8 @@ def _bench(run: Run) -> dict[str, Any]:
     described = {
         "name": bench.name,
         "description": bench.description,
-        "method": common_out.method_words(run),
-        "standard": common_out.standard_words(run),
+        "method": common_out.describe_method(run),
+        "standard": common_out.describe_standard(run),
         "traceability": bench.lab.traceability,
         "lit_diameter": _size(optics.spot_diameter_mm),
         "viewed_diameter": _size(optics.field_of_view_mm),

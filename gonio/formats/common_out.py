@@ -52,7 +52,7 @@ _METHODS = {
 }
 
 
-def method_words(run: Run) -> str:
+def describe_method(run: Run) -> str:
     """A sentence on how the run's quantity was measured."""
     quantity = run.results.quantity
     if not quantity.follows_beam:
@@ -69,12 +69,12 @@ def bandwidth_nm(run: Run) -> float:
     return (run.scan and run.scan.scan.bandwidth_nm) or run.bench.optics.bandwidth_nm
 
 
-def size_words(sample: Sample) -> str:
+def describe_size(sample: Sample) -> str:
     shape = "{:g} mm in diameter" if sample.is_round else "{:g} mm by {:g} mm"
     return f"{shape.format(*sample.size_mm)}, {sample.thickness_mm:g} mm thick"
 
 
-def standard_words(run: Run) -> str:
+def describe_standard(run: Run) -> str:
     """Empty on an absolute bench. The checksum says which certificate it was."""
     if run.scan is None or (reference := run.scan.reference) is None:
         return ""
@@ -134,7 +134,7 @@ def incident_states(run: Run, rows: Ints) -> list[str]:
     return [state if state in ("s", "p") else "unpolarized" for state in states]
 
 
-def left_out_words(run: Run, rows: Ints, *others: str) -> str:
+def describe_omissions(run: Run, rows: Ints, *others: str) -> str:
     lost = list(filter(None, others))
     if empty := len(run) - len(rows):
         lost.append(f"{empty} point(s) without a result")
@@ -165,7 +165,7 @@ def one_line(text: str) -> str:
     return " ".join(text.split())
 
 
-def origin_words(run: Run) -> str:
+def describe_origin(run: Run) -> str:
     return (
         f"Run {run.setup.run_id} of {run.setup.started} on the bench {run.bench.name}, "
         f"by gonio {run.setup.software['gonio']}."

@@ -75,7 +75,7 @@ def _administrative(node: Element, run: Run, rows: Ints) -> None:
         _say(
             item,
             "description",
-            "; ".join(filter(None, (sample.description, common_out.size_words(sample)))),
+            "; ".join(filter(None, (sample.description, common_out.describe_size(sample)))),
         )
     identification = _add(item, "identifications/identification")
     _add(identification, "issuer", "calibrationLaboratory")
@@ -113,10 +113,10 @@ def _statements(run: Run, rows: Ints) -> Iterable[str]:
         *common_out.warnings_of(run),
         "The results hold for this sample, in its state at the time of the measurement.",
         run.bench.lab.traceability,
-        common_out.standard_words(run),
+        common_out.describe_standard(run),
         *records,
         *common_out.caveats(run, rows),
-        common_out.left_out_words(run, rows, lost),
+        common_out.describe_omissions(run, rows, lost),
         "The dates are those of the evaluation." * (run.setup.kind == "table"),
         "This file is not signed.",
     )
@@ -130,7 +130,7 @@ def _measurement(node: Element, run: Run, rows: Ints) -> None:
     methods = _add(node, "usedMethods")
     measuring, evaluating = _add(methods, "usedMethod"), _add(methods, "usedMethod")
     _say(measuring, "name", "Gonioreflectometry")
-    _say(measuring, "description", common_out.method_words(run))
+    _say(measuring, "description", common_out.describe_method(run))
     _say(evaluating, "name", "Expanded uncertainty, from the effective degrees of freedom")
     _add(evaluating, "norm", "JCGM 100:2008")
 

@@ -131,9 +131,9 @@ def zemax_text(run: Run, wavelength: str = "") -> list[str]:
         "degrees from the specular ray, with the same filling.",
         f"A TIS above 1 is written as 1; the greatest is {max(totals):.4f}." * (max(totals) > 1),
         "Values below 0 are written as 0." * bool((run[BRDF.column][rows] < 0).any()),
-        common_out.left_out_words(run, measured, *lost),
+        common_out.describe_omissions(run, measured, *lost),
         *common_out.caveats(run, rows),
-        common_out.origin_words(run),
+        common_out.describe_origin(run),
     ]
     symmetry = "PlaneSymmetrical" if mirrored else "Asymmetrical" + "4D" * (len(rotations) > 1)
     lines = ["Source  Measured", f"Symmetry  {symmetry}"]

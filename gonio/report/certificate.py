@@ -13,10 +13,10 @@ from gonio.formats import common_out
 from gonio.model.arrays import Floats
 from gonio.report import listings
 from gonio.report.convention import convention_figure
-from gonio.report.pages import data_address, picture_of, render, write_page
-from gonio.report.plots import marks_of, plots_of
-from gonio.report.table import Table, shortened
-from gonio.report.wording import duration_words, geometry_words, percent
+from gonio.report.pages import data_url, picture_of, render, write_page
+from gonio.report.plots import plots_of, stamp_of
+from gonio.report.table import TextTable, truncated_list
+from gonio.report.wording import format_duration, format_geometry, percent
 from gonio.storage.run import Run
 from gonio.uncertainty.rounding import rounded
 
@@ -31,17 +31,17 @@ _POLARIZATIONS = {
 
 
 def report_html(run: Run) -> str:
-    results, marks = run.results, marks_of(run)
+    results, stamp = run.results, stamp_of(run)
     plots = plots_of(run)
     if len(run) == 1:
         plots.pop("points", None)
-    pictures = {name: picture_of(plot, marks) for name, plot in plots.items()}
+    pictures = {name: picture_of(plot, stamp) for name, plot in plots.items()}
     budget_picture = pictures.pop("budget", None)
     return render(
         "certificate",
-        title=f"Calibration report: {run.sample}" + f" ({marks})" * bool(marks),
+        title=f"Calibration report: {run.sample}" + f" ({stamp})" * bool(stamp),
         footer="Calibration report " + re.sub(r"[^0-9A-Za-z-]", "", run.setup.run_id),
-        marks=marks,
+        stamp=stamp,
         warnings=common_out.warnings_of(run),
         lab=run.bench.lab,
         address=_address(run.bench.lab),
@@ -49,7 +49,7 @@ def report_html(run: Run) -> str:
         quantity=results.quantity,
         convention=_convention(),
         method=run.bench.method,
-        method_words=common_out.method_words(run),
+        method_description=common_out.describe_method(run),
         conditions=_conditions(run),
         traceability=_traceability(run),
         records=_records(run),
@@ -72,7 +72,7 @@ def write_report(run: Run, out: Path | None) -> None:
 
 @cache
 def _convention() -> str:
-    return data_address(convention_figure())
+    return data_url(convention_figure())
 
 
 def _address(lab: Lab) -> list[str]:
@@ -84,7 +84,7 @@ def _address(lab: Lab) -> list[str]:
 def _summary(run: Run) -> dict[str, str]:
     sample, points = run.scan.sample if run.scan else None, run.results.points
     geometries = list(dict.fromkeys(map(tuple, points.angles_deg.tolist())))
-    listed = "; ".join(map(geometry_words, geometries[:_MOST_NAMED]))
+    listed = "; ".join(map(format_geometry, geometries[:_MOST_NAMED]))
     if len(geometries) > _MOST_NAMED:
         theta_i, _, theta_r, _ = (_extent(angles, "°") for angles in points.angles_deg.T)
         listed = f"{len(geometries):,}, with θi {theta_i} and θr {theta_r}"
@@ -93,7 +93,7 @@ def _summary(run: Run) -> dict[str, str]:
     return {
         "Sample": run.sample,
         "Description": sample.description if sample else "",
-        "Size": common_out.size_words(sample) if sample else "not stated",
+        "Size": common_out.describe_size(sample) if sample else "not stated",
         "Customer": sample.customer if sample else "",
         "Quantity": run.results.quantity.title,
         "Geometry" if len(geometries) == 1 else "Geometries": listed,
@@ -135,7 +135,7 @@ def _conditions(run: Run) -> dict[str, str]:
         "Place on the sample": position if len(positions) == 1 else f"{len(positions):,} positions",
         "Readings": _readings(run),
         "Room temperature": _extent(room.round(1), " °C") if len(room) else "not in the run file",
-        "Duration": duration_words(duration_s) if duration_s else "",
+        "Duration": format_duration(duration_s) if duration_s else "",
     }
 
 
@@ -158,7 +158,7 @@ def _traceability(run: Run) -> list[str]:
         said.insert(
             0, "Simulated values are traceable to nothing. What follows describes the bench."
         )
-    if standard := common_out.standard_words(run):
+    if standard := common_out.describe_standard(run):
         said.append(standard)
     elif run.results.quantity.per_solid_angle and not run.bench.is_relative:
         said.append(
@@ -173,7 +173,7 @@ def _stated(stated: InputEstimate, unit: str) -> str:
     return f"{value} {unit} (u = {u} {unit})".replace(" ", "\N{NO-BREAK SPACE}")
 
 
-def _records(run: Run) -> Table:
+def _records(run: Run) -> TextTable:
     rows = [
         (
             record.kind + " (simulated)" * record.simulated,
@@ -185,7 +185,7 @@ def _records(run: Run) -> Table:
         )
         for record in run.bench.records
     ]
-    return Table(("Record", "Date", "Valid until", "Result", "Run"), rows, (0, 3, 4))
+    return TextTable(("Record", "Date", "Valid until", "Result", "Run"), rows, (0, 3, 4))
 
 
 def _remarks(run: Run) -> list[str]:
@@ -196,10 +196,10 @@ def _remarks(run: Run) -> list[str]:
     remarks += (f"Logged{f' {n} times' * (n > 1)}: {text}" for text, n in events.items())
     for path in run.setup.scan.named if run.setup.scan else ():  # the lab's folders are its own
         remarks = [text.replace(path, PureWindowsPath(path).name) for text in remarks]
-    return shortened(list(filter(None, remarks)), _MOST_REMARKS)
+    return truncated_list(list(filter(None, remarks)), _MOST_REMARKS)
 
 
-def _instruments(run: Run) -> Table:
+def _instruments(run: Run) -> TextTable:
     drivers = {name: entry.driver for name, entry in run.bench.instruments.items()}
     rows = [(name, drivers.get(name, ""), said) for name, said in run.history.identities.items()]
-    return Table(("Instrument", "Driver", "Identity, as it reported it"), rows, (0, 1, 2))
+    return TextTable(("Instrument", "Driver", "Identity, as it reported it"), rows, (0, 1, 2))

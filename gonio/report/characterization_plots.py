@@ -8,19 +8,26 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from gonio.characterization.plots import Curves, DepartureMap, PlotData
-from gonio.report.figures import Plot, legend_beside, literal, sheet, style_of, tidy
+from gonio.report.figures import (
+    Plot,
+    compose_figure,
+    escape_label,
+    legend_beside,
+    style_axes,
+    style_of,
+)
 
 _MOST_MARKERS = 80
 _LONGEST_TITLE = 100
 
 
-def characterization_figure(plots: Sequence[PlotData], marks: str, subject: str) -> Figure:
+def characterization_figure(plots: Sequence[PlotData], stamp: str, subject: str) -> Figure:
     """One figure of all the plots, each headed by the subject and stamped with the marks."""
-    return sheet([_plot_of(each) for each in plots], marks, subject)
+    return compose_figure([_plot_of(each) for each in plots], stamp, subject)
 
 
 def _plot_of(data: PlotData) -> Plot:
-    title = literal(data.title, _LONGEST_TITLE)
+    title = escape_label(data.title, _LONGEST_TITLE)
     if isinstance(data, DepartureMap):
         return Plot(title, "", 4.0, partial(_draw_map, data))
     if any(trace.u is not None for trace in data.traces):
@@ -36,7 +43,7 @@ def _draw_curves(curves: Curves, part: SubFigure) -> None:
             trace.x,
             trace.y,
             trace.u,
-            label=literal(trace.name),
+            label=escape_label(trace.name),
             linewidth=1,
             linestyle="-" if trace.joined else "",
             markersize=0 if crowded else 4,
@@ -52,7 +59,7 @@ def _draw_curves(curves: Curves, part: SubFigure) -> None:
         axes.set_yscale("log")
     if curves.x_names:
         axes.set_xticks(range(len(curves.x_names)), curves.x_names)
-    tidy(axes)
+    style_axes(axes)
     if len(curves.traces) > 1 or curves.level or curves.traces[0].name:
         legend_beside(axes)
 

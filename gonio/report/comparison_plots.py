@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 from gonio.comparison import Comparison, Consensus, Group, Measurand
 from gonio.comparison.methods import COVERAGE
 from gonio.model.arrays import Floats
-from gonio.report.comparison_tables import evaluated, labs_of, measurand_words, quantity_label
+from gonio.report.comparison_tables import evaluated, format_measurand, labs_of, quantity_label
 from gonio.report.curves import relative_percent
-from gonio.report.figures import COLOURS, WARNING_COLOUR, Plot, literal, style_of, tidy
+from gonio.report.figures import COLOURS, WARNING_COLOUR, Plot, escape_label, style_axes, style_of
 
 _Evaluated: TypeAlias = list[tuple[Group, Consensus]]
 
@@ -99,8 +99,8 @@ def _consistency_plot(part: _Evaluated) -> Plot:
         if max(result.chi2 / result.chi2_limit for result in results) > 10:
             axes.set_xscale("symlog", linthresh=10)
             axes.xaxis.set_major_formatter("{x:g}")
-        tidy(axes)
-        names = [literal(measurand_words(group.measurand), 50) for group, _ in part]
+        style_axes(axes)
+        names = [escape_label(format_measurand(group.measurand), 50) for group, _ in part]
         axes.set_yticks(places, names, fontsize="small")
         axes.set(xlabel="χ²", ylim=(len(part) - 0.5, -0.5))
 
@@ -133,11 +133,11 @@ def _points_plot(sample: Measurand, part: _Evaluated, order: list[str]) -> Plot:
                 sample=None, polarization="unpolarized", quantity="value"
             )
             if own.geometry or own.wavelength_nm:
-                upper.set_title(measurand_words(own).replace(", ", "\n"), fontsize="small")
+                upper.set_title(format_measurand(own).replace(", ", "\n"), fontsize="small")
             for axes in (upper, middle, lower):
-                tidy(axes)
+                style_axes(axes)
                 axes.tick_params(labelsize="x-small" if len(part) > 2 else "small")
-            names = [literal(lab, 16) for lab in numbers.labs]
+            names = [escape_label(lab, 16) for lab in numbers.labs]
             crowded = max(map(len, names)) * len(names) * len(part) > 70
             lower.set_xticks(places, names, rotation=90 * crowded)
             lower.set_xlim(-0.6, len(places) - 0.4)
@@ -174,14 +174,14 @@ def _spectrum_plot(measurand: Measurand, part: _Evaluated, order: list[str]) -> 
         grid["D"].axhline(0, color="black", linewidth=0.8)
         labels = {"V": quantity_label(measurand), "U": "u / %", "C": "χ²", "D": _d_label(part)}
         for key, label in labels.items():
-            tidy(grid[key])
+            style_axes(grid[key])
             grid[key].set_ylabel(label, fontsize="small")
             grid[key].tick_params(labelsize="small")
             grid[key].set_rasterized(len(x) > 200)
         for key in "UC":
             grid[key].set_ylim(bottom=0)
         grid["D"].set_xlabel("Wavelength / nm", fontsize="small")
-        names = [textwrap.fill(literal(lab), 22) for lab in numbers.labs]
+        names = [textwrap.fill(escape_label(lab), 22) for lab in numbers.labs]
         style: dict[str, Any] = {"frameon": False, "fontsize": "small", "ncols": 5}
         figure.legend(handles, names, loc="outside lower center", **style)
 
@@ -194,7 +194,7 @@ def _spectrum_plot(measurand: Measurand, part: _Evaluated, order: list[str]) -> 
 
 
 def _title(measurand: Measurand) -> str:
-    return literal(measurand_words(measurand), 60)
+    return escape_label(format_measurand(measurand), 60)
 
 
 def _left_out(part: _Evaluated) -> str:

@@ -7,8 +7,8 @@ from gonio.report import comparison_tables as tables
 from gonio.report.comparison_plots import comparison_plots
 from gonio.report.listings import MOST_ROWS
 from gonio.report.pages import picture_of, render
-from gonio.report.series import evenly
-from gonio.report.table import shortened
+from gonio.report.series import evenly_spaced
+from gonio.report.table import truncated_list
 from gonio.storage.setup import now_iso, software_versions
 
 _MOST_PLOTS = 24
@@ -16,14 +16,16 @@ _MOST_NOTES = 100
 
 
 def comparison_html(comparison: Comparison, files: Sequence[str], notes: Sequence[str]) -> str:
-    marks, plots = "SIMULATED" * comparison.simulated, comparison_plots(comparison)
+    stamp, plots = "SIMULATED" * comparison.simulated, comparison_plots(comparison)
     evaluated = tables.evaluated(comparison)
     if len(evaluated) <= tables.MOST_DETAILED:
         degrees = [
-            (tables.measurand_words(g.measurand), tables.equivalence(g, r)) for g, r in evaluated
+            (tables.format_measurand(g.measurand), tables.equivalence(g, r)) for g, r in evaluated
         ]
     else:
-        degrees = [("", each.first(MOST_ROWS)) for each in tables.equivalence_matrices(comparison)]
+        degrees = [
+            ("", each.truncated(MOST_ROWS)) for each in tables.equivalence_matrices(comparison)
+        ]
     samples = dict.fromkeys(group.measurand.sample for group in comparison.groups)
     summary = {
         "Participants": "; ".join(tables.labs_of(comparison)),
@@ -36,18 +38,18 @@ def comparison_html(comparison: Comparison, files: Sequence[str], notes: Sequenc
     }
     return render(
         "comparison",
-        title="Comparison report" + f" ({marks})" * bool(marks),
+        title="Comparison report" + f" ({stamp})" * bool(stamp),
         footer="Comparison report",
-        marks=marks,
+        stamp=stamp,
         summary=summary,
         method=comparison.method,
         participants=tables.participants(comparison),
-        references=tables.references(comparison).first(MOST_ROWS),
-        pictures=[picture_of(plot, marks) for plot in evenly(plots, _MOST_PLOTS)],
+        references=tables.references(comparison).truncated(MOST_ROWS),
+        pictures=[picture_of(plot, stamp) for plot in evenly_spaced(plots, _MOST_PLOTS)],
         plots=len(plots),
         degrees=degrees,
-        compatibility=tables.compatibility(comparison).first(MOST_ROWS),
-        unmatched=tables.unmatched(comparison).first(MOST_ROWS),
+        compatibility=tables.compatibility(comparison).truncated(MOST_ROWS),
+        unmatched=tables.unmatched(comparison).truncated(MOST_ROWS),
         files=files,
-        notes=shortened(notes, _MOST_NOTES),
+        notes=truncated_list(notes, _MOST_NOTES),
     )

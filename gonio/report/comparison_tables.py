@@ -7,8 +7,8 @@ from statistics import fmean
 from gonio.comparison import Comparison, Consensus, Group, Measurand
 from gonio.comparison.methods import COVERAGE
 from gonio.model.quantities import quantities_by_column
-from gonio.report.table import Table
-from gonio.report.wording import geometry_words
+from gonio.report.table import TextTable
+from gonio.report.wording import format_geometry
 from gonio.uncertainty.rounding import rounded
 
 MOST_DETAILED = 30  # measurands
@@ -21,12 +21,12 @@ def quantity_label(measurand: Measurand) -> str:
     return known.axis_label if known else _OTHER_LABELS[measurand.quantity]
 
 
-def measurand_words(measurand: Measurand) -> str:
+def format_measurand(measurand: Measurand) -> str:
     sample, geometry, wavelength_nm, polarization, quantity = measurand
     known = quantities_by_column().get(quantity)
     parts = (
         sample,
-        geometry and geometry_words(geometry),
+        geometry and format_geometry(geometry),
         wavelength_nm and f"{wavelength_nm:g} nm",
         polarization != "unpolarized" and f"{polarization}-polarized",
         quantity if known and not known.has_radiance_factor else "",
@@ -52,10 +52,10 @@ def verdict(comparison: Comparison) -> str:
     return f"{passed:,} of {len(results):,} measurand(s) pass the χ² test at 95 %"
 
 
-def references(comparison: Comparison) -> Table:
+def references(comparison: Comparison) -> TextTable:
     rows = [
         (
-            measurand_words(group.measurand),
+            format_measurand(group.measurand),
             str(sum(entry.include for entry in group.entries)),
             *rounded(result.reference, result.u_reference),
             f"{result.chi2:.2f}",
@@ -65,7 +65,9 @@ def references(comparison: Comparison) -> Table:
         )
         for group, result in evaluated(comparison)
     ]
-    return Table(("Measurand", "Labs", "Reference", "u", "χ²", "Limit", "Consistent", "s"), rows)
+    return TextTable(
+        ("Measurand", "Labs", "Reference", "u", "χ²", "Limit", "Consistent", "s"), rows
+    )
 
 
 def _degrees(result: Consensus) -> list[tuple[str, str]]:
@@ -75,7 +77,7 @@ def _degrees(result: Consensus) -> list[tuple[str, str]]:
     ]
 
 
-def equivalence(group: Group, result: Consensus) -> Table:
+def equivalence(group: Group, result: Consensus) -> TextTable:
     rows = []
     for at, (entry, degree) in enumerate(zip(group.entries, _degrees(result), strict=True)):
         outside = bool(abs(result.d[at]) > result.expanded_d[at])
@@ -83,10 +85,10 @@ def equivalence(group: Group, result: Consensus) -> Table:
         weight = f"{result.weights[at]:.3f}"
         rows.append((entry.lab, *rounded(entry.value, entry.u), weight, *degree, remark))
     unit = " / %" * result.relative
-    return Table(("Lab", "Value", "u", "Weight", f"d{unit}", f"U(d){unit}", ""), rows, (0, 6))
+    return TextTable(("Lab", "Value", "u", "Weight", f"d{unit}", f"U(d){unit}", ""), rows, (0, 6))
 
 
-def equivalence_matrices(comparison: Comparison) -> Iterator[Table]:
+def equivalence_matrices(comparison: Comparison) -> Iterator[TextTable]:
     """d ± U(d), with a row for each measurand and a few labs across."""
     cells = [
         {
@@ -95,7 +97,7 @@ def equivalence_matrices(comparison: Comparison) -> Iterator[Table]:
         }
         for group, result in evaluated(comparison)
     ]
-    names = [measurand_words(group.measurand) for group, _ in evaluated(comparison)]
+    names = [format_measurand(group.measurand) for group, _ in evaluated(comparison)]
     labs = labs_of(comparison)
     for start in range(0, len(labs), _LABS_ACROSS):
         chosen = labs[start : start + _LABS_ACROSS]
@@ -105,10 +107,10 @@ def equivalence_matrices(comparison: Comparison) -> Iterator[Table]:
             if own.keys() & chosen
         ]
         if rows:
-            yield Table(("Measurand", *chosen), rows)
+            yield TextTable(("Measurand", *chosen), rows)
 
 
-def participants(comparison: Comparison) -> Table:
+def participants(comparison: Comparison) -> TextTable:
     ratios: dict[str, list[float]] = defaultdict(list)
     left_out: dict[str, int] = defaultdict(int)
     for group, result in evaluated(comparison):
@@ -125,24 +127,24 @@ def participants(comparison: Comparison) -> Table:
         )
         for lab in labs_of(comparison)
     ]
-    return Table(("Lab", "Compared", "Not in the mean", "|d| > U(d)", "Mean d/U(d)"), rows)
+    return TextTable(("Lab", "Compared", "Not in the mean", "|d| > U(d)", "Mean d/U(d)"), rows)
 
 
-def compatibility(comparison: Comparison) -> Table:
+def compatibility(comparison: Comparison) -> TextTable:
     rows = []
     for pair in comparison.compatibility:
         first, second = pair.at_0_45, pair.at_45_0
         measurand = Measurand(first.sample, None, first.wavelength_nm, first.polarization, "value")
         both = ("{} ± {}".format(*rounded(e.value, COVERAGE * e.u)) for e in (first, second))
         verdict = "yes" if pair.index <= 1 else "NO"
-        rows.append((measurand_words(measurand), first.lab, *both, f"{pair.index:.2f}", verdict))
-    return Table(("Sample", "Lab", "0:45", "45:0", "Index", "Compatible"), rows, (0, 1))
+        rows.append((format_measurand(measurand), first.lab, *both, f"{pair.index:.2f}", verdict))
+    return TextTable(("Sample", "Lab", "0:45", "45:0", "Index", "Compatible"), rows, (0, 1))
 
 
-def unmatched(comparison: Comparison) -> Table:
+def unmatched(comparison: Comparison) -> TextTable:
     rows = [
-        (measurand_words(group.measurand), entry.lab, *rounded(entry.value, entry.u))
+        (format_measurand(group.measurand), entry.lab, *rounded(entry.value, entry.u))
         for group in comparison.unmatched
         for entry in group.entries
     ]
-    return Table(("Measurand", "Lab", "Value", "u"), rows, (0, 1))
+    return TextTable(("Measurand", "Lab", "Value", "u"), rows, (0, 1))

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gonio.model.coverage import Coverage
-from gonio.report.wording import geometry_words
+from gonio.report.wording import format_geometry
 
 _SHOWN_U = 5.0
 _MAX_NAMED = 8
@@ -37,6 +37,6 @@ def validation_figure(coverage: Coverage) -> Figure:
     else:
         pairs = zip(points.angles_deg, points.wavelength_nm, strict=True)
         shares.set_xticks(
-            range(len(points)), [f"{geometry_words(a)}\n{nm:g} nm" for a, nm in pairs]
+            range(len(points)), [f"{format_geometry(a)}\n{nm:g} nm" for a, nm in pairs]
         )
     return figure

@@ -9,9 +9,9 @@ from matplotlib.figure import SubFigure
 from gonio.model.arrays import Floats, Ints
 from gonio.model.flags import EFFECTS
 from gonio.model.results import STOKES_OUTPUTS, Results
-from gonio.report.figures import Plot, legend_beside, literal, style_of, tidy
+from gonio.report.figures import Plot, escape_label, legend_beside, style_axes, style_of
 from gonio.report.series import Family, Series
-from gonio.report.wording import percent, point_words
+from gonio.report.wording import format_point, percent
 from gonio.uncertainty.budget import Budget
 
 MOST_CURVES = 8
@@ -32,7 +32,7 @@ def spans_decades(values: Floats, ratio: float = 100) -> bool:
     return bool(len(known) and known.min() > 0 and known.max() > ratio * known.min())
 
 
-def selection_words(family: Family, most: int, noun: str) -> str:
+def selection_note(family: Family, most: int, noun: str) -> str:
     count = len(family.groups)
     return f" Shown are {most} of {count:,} {noun}, evenly chosen." if count > most else ""
 
@@ -43,16 +43,16 @@ def values_plot(results: Results, family: Family) -> Plot:
         draw_values(upper, lower, results, family)
         legend_beside(upper)
 
-    shape = "Bars" if family.names else "Bands"
+    shape = "Bars" if family.point_label else "Bands"
     caption = f"{shape} and the lower panel show the expanded uncertainty U (95 %)."
-    if any(np.isnan(results.budget.value[rows]).any() for _, rows in family.shown(MOST_CURVES)[0]):
+    if any(np.isnan(results.budget.value[rows]).any() for _, rows in family.select(MOST_CURVES)[0]):
         caption += " A cross on the axis marks a point without a result."
     title = f"{results.quantity.label} {family.title}"
-    return Plot(title, caption + selection_words(family, MOST_CURVES, "curves"), 4.2, draw)
+    return Plot(title, caption + selection_note(family, MOST_CURVES, "curves"), 4.2, draw)
 
 
 def draw_values(upper: Axes, lower: Axes, results: Results, family: Family) -> None:
-    budget, (series, common) = results.budget, family.shown(MOST_CURVES)
+    budget, (series, common) = results.budget, family.select(MOST_CURVES)
     _draw_series(upper, family, series, budget)
     relative = relative_percent(budget.k * budget.u, budget.value)
     for number, (_, rows) in enumerate(series):
@@ -71,18 +71,18 @@ def draw_values(upper: Axes, lower: Axes, results: Results, family: Family) -> N
     upper.set_ylabel(results.quantity.axis_label)
     lower.set_ylabel("U / %")
     _label_x(lower, family)
-    tidy(upper)
-    tidy(lower)
+    style_axes(upper)
+    style_axes(lower)
 
 
 def stokes_plot(results: Results, family: Family) -> Plot:
     def draw(figure: SubFigure) -> None:
-        series, common = family.shown(MOST_CURVES)
+        series, common = family.select(MOST_CURVES)
         grid = figure.subplots(2, 2, sharex=True)
         for axes, name, label in zip(grid.flat, STOKES_OUTPUTS, _STOKES_LABELS, strict=True):
             _draw_series(axes, family, series, results.budgets[name])
             axes.set_ylabel(label)
-            tidy(axes)
+            style_axes(axes)
         for axes in grid[1]:
             _label_x(axes, family)
         grid[0, 0].set_title(common, loc="left", fontsize="medium")
@@ -92,7 +92,7 @@ def stokes_plot(results: Results, family: Family) -> Plot:
         "Normalized Stokes parameters of the reflected light in the sample's frame, with "
         "their expanded uncertainties (95 %). For s-polarized light, s₁ is 1."
     )
-    caption += selection_words(family, MOST_CURVES, "curves")
+    caption += selection_note(family, MOST_CURVES, "curves")
     return Plot("Stokes parameters", caption, 4.8, draw)
 
 
@@ -115,7 +115,7 @@ def shares_by_effect(budget: Budget, rows: Any, most: int) -> dict[str, Floats]:
 
 def budget_plot(results: Results, family: Family) -> Plot:
     rows, budget = family.groups[0], results.budget
-    where = ", ".join(family.words(int(rows[0])))
+    where = ", ".join(family.descriptors(int(rows[0])))
 
     def draw(figure: SubFigure) -> None:
         axes, x = figure.subplots(), family.x[rows]
@@ -126,13 +126,13 @@ def budget_plot(results: Results, family: Family) -> Plot:
         for number, (name, share) in enumerate(
             shares_by_effect(budget, rows, _MOST_EFFECTS).items()
         ):
-            axes.plot(x, share, label=literal(name, 60), **_line(family, rows, number))
+            axes.plot(x, share, label=escape_label(name, 60), **_line(family, rows, number))
         if _scale_from_zero(axes, total):
             axes.set_ylim(bottom=np.nanmin(total) / 30)
         axes.set_ylabel("Relative standard uncertainty / %")
         axes.set_title(where, loc="left", fontsize="medium")
         _label_x(axes, family)
-        tidy(axes)
+        style_axes(axes)
         legend_beside(axes)
 
     caption = "What each effect contributes to the standard uncertainty (k = 1)."
@@ -147,12 +147,14 @@ def point_budget_plot(results: Results, point: int) -> Plot:
         colours = ["black", *[style_of(0)["color"]] * (len(shares) - 1)]
         bars = axes.barh(range(len(shares)), list(shares.values()), color=colours)
         axes.bar_label(bars, [percent(each / 100) for each in shares.values()], padding=3)
-        tidy(axes)
-        axes.set_yticks(range(len(shares)), [literal(name, 45) for name in shares])
+        style_axes(axes)
+        axes.set_yticks(range(len(shares)), [escape_label(name, 45) for name in shares])
         axes.invert_yaxis()
         axes.margins(x=0.15)
         axes.set_xlabel("Relative standard uncertainty / %")
-        axes.set_title(" ".join(point_words(results, point).split()), loc="left", fontsize="medium")
+        axes.set_title(
+            " ".join(format_point(results, point).split()), loc="left", fontsize="medium"
+        )
 
     caption = f"What each effect contributes to the standard uncertainty (k = 1) of point {point}."
     return Plot("uncertainty budget", caption, 3.4, draw)
@@ -160,7 +162,7 @@ def point_budget_plot(results: Results, point: int) -> Plot:
 
 def _line(family: Family, rows: Ints, number: int) -> dict[str, Any]:
     style = style_of(number) | {"linewidth": 1.2, "markersize": 3.5}
-    if family.names:
+    if family.point_label:
         style["linestyle"] = "none"
     elif len(rows) > _MOST_MARKERS:
         style |= {"marker": ".", "markersize": 1.5}  # a result between two gaps has no line
@@ -174,9 +176,9 @@ def _draw_series(axes: Axes, family: Family, series: list[Series], budget: Budge
         shade = {"color": line["color"], "rasterized": line["rasterized"]}
         axes.plot(x, value, label=label, **line)
         gaps = np.isnan(np.pad(value, 1, constant_values=np.nan))
-        alone = (gaps[:-2] & gaps[2:]) | bool(family.names)
+        alone = (gaps[:-2] & gaps[2:]) | bool(family.point_label)
         axes.vlines(x[alone], (value - half)[alone], (value + half)[alone], **shade)
-        if not family.names:
+        if not family.point_label:
             axes.fill_between(x, value - half, value + half, alpha=0.25, linewidth=0, **shade)
         if len(empty := x[np.isnan(value)]):
             along = axes.get_xaxis_transform()
@@ -195,8 +197,8 @@ def _scale_from_zero(axes: Axes, values: Floats) -> bool:
 
 
 def _label_x(axes: Axes, family: Family) -> None:
-    if family.names and len(family.x) <= _MOST_NAMES:
-        names = [family.names(row) or f"Point {row}" for row in range(len(family.x))]
+    if family.point_label and len(family.x) <= _MOST_NAMES:
+        names = [family.point_label(row) or f"Point {row}" for row in range(len(family.x))]
         slanted: dict[str, Any] = {"rotation": 35, "ha": "right"}
         crowded = max(map(len, names)) * len(names) > 40
         axes.set_xticks(family.x, names, fontsize="small", **(slanted if crowded else {}))

@@ -31,14 +31,14 @@ class Plot(NamedTuple):
     draw: Callable[[SubFigure], None]
 
 
-def literal(text: str, width: int = 40) -> str:
+def escape_label(text: str, width: int = 40) -> str:
     """A user's text, on one line, such that matplotlib takes none of it for an instruction."""
     line = " ".join(text.split())
     line = line if len(line) <= width else f"{line[: width - 1]}…"
     return " " * line.startswith("_") + line.replace("$", r"\$")  # a legend hides "_name"
 
 
-def capital(text: str) -> str:
+def capitalize_first(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
@@ -46,7 +46,7 @@ def style_of(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
 
 
-def tidy(axes: Axes) -> None:
+def style_axes(axes: Axes) -> None:
     axes.grid(color="#e6e6e6", linewidth=0.6)
     axes.set_axisbelow(True)
     axes.spines[["top", "right"]].set_visible(False)
@@ -63,24 +63,30 @@ def legend_beside(axes: Axes) -> None:
         axes.legend(handles, wrapped, frameon=False, fontsize="small", **place)
 
 
-def sheet(plots: Sequence[Plot], marks: str, subject: str = "", columns: int = 1) -> Figure:
+def compose_figure(
+    plots: Sequence[Plot], stamp: str, subject: str = "", columns: int = 1
+) -> Figure:
     """One figure of several plots. Each carries the marks, since one may be cut out."""
     rows = math.ceil(len(plots) / columns)
     heights = [max(p.height_in for p in plots[row * columns :][:columns]) for row in range(rows)]
     figure = Figure(figsize=(WIDTH_IN * columns, sum(heights)), layout="constrained")
     parts = figure.subfigures(rows, columns, squeeze=False, height_ratios=heights)
     for part, plot in zip(parts.flat, plots, strict=False):
-        title = f"{literal(subject, 28)}: {plot.title}" if subject else capital(plot.title)
+        title = (
+            f"{escape_label(subject, 28)}: {plot.title}"
+            if subject
+            else capitalize_first(plot.title)
+        )
         part.suptitle(title, x=0.01, ha="left")
         plot.draw(part)
-        mark(part, marks)
+        draw_stamp(part, stamp)
     return figure
 
 
-def mark(figure: Figure | SubFigure, marks: str) -> None:
-    if marks:
+def draw_stamp(figure: Figure | SubFigure, stamp: str) -> None:
+    if stamp:
         style: dict[str, Any] = {"color": WARNING_COLOUR, "weight": "bold", "fontsize": "small"}
-        figure.text(0.995, 0.985, marks, ha="right", va="top", **style)
+        figure.text(0.995, 0.985, stamp, ha="right", va="top", **style)
 
 
 def figure_bytes(figure: Figure, file_type: str) -> bytes:

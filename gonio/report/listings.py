@@ -11,9 +11,9 @@ from gonio.model.arrays import Floats
 from gonio.model.flags import EFFECTS, Flag
 from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.report.curves import relative_percent
-from gonio.report.series import evenly
-from gonio.report.table import Table
-from gonio.report.wording import geometry_words, percent
+from gonio.report.series import evenly_spaced
+from gonio.report.table import TextTable
+from gonio.report.wording import format_geometry, percent
 from gonio.storage.run import Run
 from gonio.uncertainty.budget import Budget
 from gonio.uncertainty.rounding import rounded
@@ -28,7 +28,7 @@ _NOTHING = "–"
 _Columns = dict[str, list[str]]
 
 
-def listings(run: Run) -> Iterator[tuple[str, str, Table]]:
+def listings(run: Run) -> Iterator[tuple[str, str, TextTable]]:
     """A heading, a sentence and a table each."""
     results, rows = run.results, list(range(len(run)))
     excerpt = ""
@@ -37,14 +37,14 @@ def listings(run: Run) -> Iterator[tuple[str, str, Table]]:
             f" Listed are {_EXCERPT_ROWS} of the {len(rows):,} points, evenly chosen; the results "
             "table of the run has them all."
         )
-        rows = evenly(rows, _EXCERPT_ROWS)
+        rows = evenly_spaced(rows, _EXCERPT_ROWS)
     places, common = _places(results, rows)
     letters = {word: chr(ord("a") + at) for at, word in enumerate(flag_counts(run))}
     yield "Values", (common + excerpt).strip(), _values(results, rows, places, letters)
     if letters:
         counts = flag_counts(run)
         meanings = [(letters[w], w, FLAG_MEANINGS.get(w, ""), f"{n:,}") for w, n in counts.items()]
-        yield "Flags", "", Table(("Flag", "Name", "Meaning", "Points"), meanings, (0, 1, 2))
+        yield "Flags", "", TextTable(("Flag", "Name", "Meaning", "Points"), meanings, (0, 1, 2))
     if (refusals := _refusals(results)).rows:
         yield "Points that the bench cannot measure", "", refusals
     if "dop" in results.budgets:
@@ -64,8 +64,8 @@ def listings(run: Run) -> Iterator[tuple[str, str, Table]]:
         yield "Monte Carlo", words, _table(places | columns)
 
 
-def _table(columns: _Columns, left: tuple[int, ...] = ()) -> Table:
-    return Table(list(columns), list(zip(*columns.values(), strict=True)), left)
+def _table(columns: _Columns, left: tuple[int, ...] = ()) -> TextTable:
+    return TextTable(list(columns), list(zip(*columns.values(), strict=True)), left)
 
 
 def _digits(columns: _Columns) -> int:
@@ -118,7 +118,9 @@ def _points_aligned(numbers: list[str]) -> list[str]:
     ]
 
 
-def _values(results: Results, rows: list[int], places: _Columns, letters: dict[str, str]) -> Table:
+def _values(
+    results: Results, rows: list[int], places: _Columns, letters: dict[str, str]
+) -> TextTable:
     budget, quantity = results.budget, results.quantity
     over_unit = f" / {quantity.unit}" if quantity.unit else ""
     columns = places | _with_expanded(budget, rows, quantity.symbol, over_unit)
@@ -134,21 +136,21 @@ def _values(results: Results, rows: list[int], places: _Columns, letters: dict[s
     return _table(columns, (len(columns) - 1,))
 
 
-def _refusals(results: Results) -> Table:
+def _refusals(results: Results) -> TextTable:
     reasons: dict[tuple[str, str], list[int]] = defaultdict(list)
     for row in np.flatnonzero(results.flags & Flag.REFUSED).tolist():
-        geometry = geometry_words(results.points.angles_deg[row])
+        geometry = format_geometry(results.points.angles_deg[row])
         reasons[geometry, str(results.points.refusal[row])].append(row)
     rows = [(*key, f"{len(points):,}") for key, points in reasons.items()]
-    return Table(("Geometry", "Reason", "Points"), rows, (0, 1)).first(_MOST_REFUSALS)
+    return TextTable(("Geometry", "Reason", "Points"), rows, (0, 1)).truncated(_MOST_REFUSALS)
 
 
-def budget_table(results: Results) -> Table:
+def budget_table(results: Results) -> TextTable:
     """By effect, over the points that have a result other than 0."""
     budget = results.budget
     rows = np.isfinite(budget.value) & (budget.value != 0)
     if not rows.any():
-        return Table((), ())
+        return TextTable((), ())
     types: dict[str, set[str]] = defaultdict(set)
     for part in budget.components:
         types[part.quantity.effect].add(part.quantity.type)
@@ -165,17 +167,17 @@ def budget_table(results: Results) -> Table:
     lines = [(EFFECTS.get(e, e), ", ".join(sorted(types[e])), found[e]) for e in ranked]
     lines.append(("Combined standard uncertainty", "", sizes(budget.u)))
     cells = [(name, kind, *map(_share, shares)) for name, kind, shares in lines]
-    return Table(("Effect", "Type", *summaries), cells, (0, 1))
+    return TextTable(("Effect", "Type", *summaries), cells, (0, 1))
 
 
 def _share(relative: float) -> str:
     return "< 0.001 %" if relative < 1e-5 else percent(relative)
 
 
-def missing_table(run: Run) -> Table:
+def missing_table(run: Run) -> TextTable:
     measured = int(np.isfinite(run.results.budget.value).sum())
     rows = [
         (effect, "all" if count >= measured else f"{count:,} of {measured:,}")
         for effect, count in not_evaluated(run).items()
     ]
-    return Table(("Effect", "Points"), rows)
+    return TextTable(("Effect", "Points"), rows)

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from gonio.model.arrays import Floats, Ints
 from gonio.model.results import Results
-from gonio.report.curves import relative_percent, selection_words, spans_decades
+from gonio.report.curves import relative_percent, selection_note, spans_decades
 from gonio.report.figures import Plot
 from gonio.report.series import Family
 
@@ -64,7 +64,7 @@ def _maps(
     family: Family,
     draw_one: Callable[[Axes, Ints], tuple[AxesImage, str]],
 ) -> Plot:
-    series, common = family.shown(_MOST_MAPS)
+    series, common = family.select(_MOST_MAPS)
     lines = (len(series) + 1) // 2
 
     def draw(figure: SubFigure) -> None:
@@ -79,7 +79,7 @@ def _maps(
                 bar.ax.ticklabel_format(axis="y", useOffset=False)
             axes.set_title(", ".join(filter(None, (label, common))), fontsize="medium")
 
-    caption = f"{caption} {_CELLS}{selection_words(family, _MOST_MAPS, 'maps')}"
+    caption = f"{caption} {_CELLS}{selection_note(family, _MOST_MAPS, 'maps')}"
     return Plot(title, caption, 4.4 if len(series) == 1 else 0.3 + 3.3 * lines, draw)
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from gonio.errors import RefusedError
 from gonio.formats.export import write_output
-from gonio.report.figures import Plot, figure_bytes, sheet
+from gonio.report.figures import Plot, compose_figure, figure_bytes
 
 
 class Picture(NamedTuple):
@@ -19,12 +19,12 @@ class Picture(NamedTuple):
     source: str
 
 
-def data_address(figure: Figure) -> str:
+def data_url(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(figure_bytes(figure, "svg")).decode()
 
 
-def picture_of(plot: Plot, marks: str) -> Picture:
-    return Picture(plot.title, plot.caption, data_address(sheet([plot], marks)))
+def picture_of(plot: Plot, stamp: str) -> Picture:
+    return Picture(plot.title, plot.caption, data_url(compose_figure([plot], stamp)))
 
 
 @cache

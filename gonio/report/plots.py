@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 
 from gonio.errors import RefusedError, suggest
 from gonio.report import curves, maps
-from gonio.report.figures import Plot, literal, mark, sheet
-from gonio.report.series import Sorter
+from gonio.report.figures import Plot, compose_figure, draw_stamp, escape_label
+from gonio.report.series import PointGrouper
 from gonio.storage.run import Run
 
 _MOST_IN_A_COLUMN = 3
 
 
-def marks_of(run: Run) -> str:
+def stamp_of(run: Run) -> str:
     return ", ".join(["SIMULATED"] * run.simulated + ["UNFINISHED"] * (not run.complete))
 
 
@@ -24,17 +24,17 @@ def plots_of(run: Run) -> dict[str, Plot]:
     measured = np.flatnonzero(np.isfinite(results.budget.value))
     if not len(measured):
         return {}
-    sorter = Sorter(results)
-    families = sorter.curves()
+    grouper = PointGrouper(results)
+    families = grouper.curves()
     plots = {name: curves.values_plot(results, family) for name, family in families.items()}
-    if (hemispheres := sorter.hemispheres()).groups:
+    if (hemispheres := grouper.hemispheres()).groups:
         plots["hemisphere"] = maps.hemisphere_plot(results, hemispheres)
-    if (surfaces := sorter.surfaces()).groups:
+    if (surfaces := grouper.surfaces()).groups:
         plots["positions"] = maps.surface_plot(results, surfaces)
-    first = next(iter(families.values()), None) or sorter.every_point()
+    first = next(iter(families.values()), None) or grouper.every_point()
     if "dop" in results.budgets:
         plots["stokes"] = curves.stokes_plot(results, first)
-    if first.names is None:
+    if first.point_label is None:
         plots["budget"] = curves.budget_plot(results, first)
     elif len(nonzero := measured[results.budget.value[measured] != 0]):
         plots["budget"] = curves.point_budget_plot(results, int(nonzero[0]))
@@ -43,7 +43,10 @@ def plots_of(run: Run) -> dict[str, Plot]:
 
 def figures_of(run: Run) -> dict[str, Figure]:
     """A figure for each plot, by the plot's name."""
-    return {name: sheet([plot], marks_of(run), run.sample) for name, plot in plots_of(run).items()}
+    return {
+        name: compose_figure([plot], stamp_of(run), run.sample)
+        for name, plot in plots_of(run).items()
+    }
 
 
 def overview(run: Run, only: Sequence[str] = ()) -> Figure:
@@ -54,19 +57,19 @@ def overview(run: Run, only: Sequence[str] = ()) -> Figure:
         if name not in plots:
             raise RefusedError(f"{run.path}: has no plot {name!r}; {suggest(name, plots)}")
     chosen = [plots[name] for name in dict.fromkeys(only or plots)]
-    return sheet(chosen, marks_of(run), run.sample, 1 + (len(chosen) > _MOST_IN_A_COLUMN))
+    return compose_figure(chosen, stamp_of(run), run.sample, 1 + (len(chosen) > _MOST_IN_A_COLUMN))
 
 
 def side_by_side(runs: Sequence[Run]) -> Figure:
     """Each run against what varies in it, with its 95 % band, above its expanded uncertainty."""
     figure = Figure(figsize=(5.8 * len(runs), 4.2), layout="constrained")
     for part, run in zip(figure.subfigures(1, len(runs), squeeze=False).flat, runs, strict=True):
-        sorter = Sorter(run.results)
-        family = next(iter(sorter.curves().values()), None) or sorter.every_point()
+        grouper = PointGrouper(run.results)
+        family = next(iter(grouper.curves().values()), None) or grouper.every_point()
         upper, lower = part.subplots(2, sharex=True, height_ratios=(3, 1))
         curves.draw_values(upper, lower, run.results, family)
         if len(family.groups) > 1:
             upper.legend(frameon=False, fontsize="small")
-        part.suptitle(literal(run.sample), x=0.02, ha="left", weight="bold")
-        mark(part, marks_of(run))
+        part.suptitle(escape_label(run.sample), x=0.02, ha="left", weight="bold")
+        draw_stamp(part, stamp_of(run))
     return figure

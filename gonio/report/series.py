@@ -8,7 +8,7 @@ import numpy as np
 
 from gonio.model.arrays import Floats, Ints
 from gonio.model.results import Results
-from gonio.report.wording import geometry_words
+from gonio.report.wording import format_geometry
 
 _T = TypeVar("_T")
 _LEAST_DIRECTIONS = 12
@@ -27,24 +27,24 @@ class Family:
     x_label: str
     x: Floats  # for every point of the run; two columns for a map
     groups: list[Ints]  # each in the order of x
-    words: Callable[[int], list[str]]  # what a point shares with its group
-    names: Callable[[int], str] | None = None  # of the points, where x only counts them
+    descriptors: Callable[[int], list[str]]  # what a point shares with its group
+    point_label: Callable[[int], str] | None = None  # of the points, where x only counts them
 
-    def shown(self, most: int) -> tuple[list[Series], str]:
+    def select(self, most: int) -> tuple[list[Series], str]:
         """Up to `most` series, and what they all have in common."""
-        groups = evenly(self.groups, most)
-        words = [self.words(int(rows[0])) for rows in groups]
+        groups = evenly_spaced(self.groups, most)
+        words = [self.descriptors(int(rows[0])) for rows in groups]
         common = [word for word in words[0] if all(word in others for others in words)]
         labels = (", ".join(word for word in own if word not in common) for own in words)
         return list(map(Series, labels, groups)), ", ".join(common)
 
 
-def evenly(items: Sequence[_T], most: int) -> list[_T]:
+def evenly_spaced(items: Sequence[_T], most: int) -> list[_T]:
     places = np.linspace(0, len(items) - 1, min(most, len(items)))
     return [items[round(place)] for place in places]
 
 
-class Sorter:
+class PointGrouper:
     def __init__(self, results: Results) -> None:
         self._points = points = results.points
         self._measured = np.isfinite(results.budget.value)
@@ -95,7 +95,7 @@ class Sorter:
 
     def every_point(self) -> Family:
         rows, words = np.arange(len(self._points)), self._words(self._geometry, self._colour)
-        ends = [words(row) for row in evenly(range(len(rows)), 100)]
+        ends = [words(row) for row in evenly_spaced(range(len(rows)), 100)]
         common = [word for word in ends[0] if all(word in others for others in ends)]
 
         def name(row: int) -> str:
@@ -186,7 +186,7 @@ class Sorter:
         return words
 
     def _geometry(self, row: int) -> str:
-        return geometry_words(self._points.angles_deg[row])
+        return format_geometry(self._points.angles_deg[row])
 
     def _colour(self, row: int) -> str:
         return f"{self._points.wavelength_nm[row]:g} nm"

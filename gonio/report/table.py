@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     left: Sequence[int] = (0,)  # the columns of words; numbers stand to the right
 
-    def first(self, most: int) -> "Table":
+    def truncated(self, most: int) -> "TextTable":
         """A last row says how many were left off."""
         if len(self.rows) <= most:
             return self
@@ -17,5 +17,5 @@ class Table(NamedTuple):
         return self._replace(rows=[*self.rows[:most], rest])
 
 
-def shortened(texts: Sequence[str], most: int) -> list[str]:
-    return [text for (text,) in Table([""], [[text] for text in texts]).first(most).rows]
+def truncated_list(texts: Sequence[str], most: int) -> list[str]:
+    return [text for (text,) in TextTable([""], [[text] for text in texts]).truncated(most).rows]

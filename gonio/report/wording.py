@@ -8,7 +8,7 @@ from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.uncertainty.rounding import concise
 
 
-def geometry_words(angles_deg: Sequence[float]) -> str:
+def format_geometry(angles_deg: Sequence[float]) -> str:
     """As a scan file takes it: `0:45` and `6:-6` in the plane, else `45,0:45,90`."""
     theta_i, phi_i, theta_r, phi_r = (round(float(angle), 4) for angle in angles_deg)
     if phi_i == 0 and (phi_r == 0 or (phi_r == 180 and theta_r > 0)):
@@ -16,11 +16,11 @@ def geometry_words(angles_deg: Sequence[float]) -> str:
     return f"{theta_i:g},{phi_i:g}:{theta_r:g},{phi_r:g}"
 
 
-def points_words(count: int) -> str:
+def format_point_count(count: int) -> str:
     return f"{count:,} point{'s' * (count != 1)}"
 
 
-def duration_words(duration_s: float) -> str:
+def format_duration(duration_s: float) -> str:
     minutes, seconds = divmod(round(duration_s), 60)
     hours, minutes = divmod(minutes, 60)
     if hours >= 48:
@@ -39,16 +39,16 @@ def percent(relative: float) -> str:
     return f"{value:.{min(decimals, 6)}f} %"
 
 
-def point_words(results: Results, point: int) -> str:
+def format_point(results: Results, point: int) -> str:
     points = results.points
-    words = f"{geometry_words(points.angles_deg[point]):>14} {points.wavelength_nm[point]:6g} nm"
+    words = f"{format_geometry(points.angles_deg[point]):>14} {points.wavelength_nm[point]:6g} nm"
     if points.position_mm.any():
         words += "  at ({:g}, {:g}) mm".format(*points.position_mm[point])
     state = str(points.polarization[point])
     return f"{words}  {state}" if state in ("s", "p") else words
 
 
-def result_words(results: Results, point: int) -> str:
+def format_result(results: Results, point: int) -> str:
     """The value with its standard uncertainty in brackets, and the flags."""
     value, u = float(results.budget.value[point]), float(results.budget.u[point])
     flags = Flag(int(results.flags[point])).words

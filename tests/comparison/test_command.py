@@ -12,7 +12,7 @@ from gonio.comparison import Entry, compare
 from gonio.geometry.angles import Geometry
 from gonio.model.flags import Flag
 from gonio.report.comparison_plots import comparison_plots
-from gonio.report.figures import sheet
+from gonio.report.figures import compose_figure
 
 from helpers.made_runs import AWKWARD, made_run, saved, without_scan
 from helpers.pages import facts_of, page_of, table_after, words_of
@@ -114,9 +114,9 @@ def test_the_plots_show_each_labs_own_numbers():
         for lab, value in results.items()
     ]
     consistency, points = comparison_plots(compare(entries, "weighted-mean"))
-    bars = sheet([consistency], "").axes[0].patches
+    bars = compose_figure([consistency], "").axes[0].patches
     assert [bar.get_width() for bar in bars] == pytest.approx([2, 8])
-    second = sheet([points], "").axes[-1]
+    second = compose_figure([points], "").axes[-1]
     assert [label.get_text() for label in second.get_xticklabels()] == ["A", "B", "C"]
     a, _, c = (each.get_segments() for each in second.collections)
     half = 0.02 / math.sqrt(2)

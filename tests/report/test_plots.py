@@ -5,7 +5,7 @@ import pytest
 from matplotlib.text import Text
 
 from gonio.model.flags import Flag
-from gonio.report.figures import figure_bytes, literal
+from gonio.report.figures import escape_label, figure_bytes
 from gonio.report.plots import figures_of, plots_of, side_by_side
 
 from helpers.made_runs import AWKWARD, glossy, made_run, saved
@@ -117,7 +117,7 @@ def test_a_plot_of_many_curves_says_that_it_shows_a_few():
 def test_a_name_stays_text(name):
     figure = side_by_side([made_run(name=name, simulated=True)])
     svg = figure_bytes(figure, "svg")  # as a formula, the second could not be drawn
-    assert literal(name) in texts_of(figure) and "SIMULATED" in texts_of(figure)
+    assert escape_label(name) in texts_of(figure) and "SIMULATED" in texts_of(figure)
     assert b"<b>" not in svg
 
 

@@ -14,7 +14,7 @@ from gonio.console.hemisphere import polar_chart
 from gonio.console.views.widgets import Chart, Entry, Line, Rows, box, button, panel
 from gonio.errors import RefusedError
 from gonio.geometry.sets import set_names
-from gonio.report.wording import duration_words
+from gonio.report.wording import format_duration
 from gonio.simulators.optics import BUILT_IN_NAMES
 
 _USUAL = {
@@ -154,14 +154,14 @@ class Prepare:
                 "cells": [
                     scan.scan.sample.name,
                     f"{scan.points:,} points",
-                    duration_words(scan.duration_s),
+                    format_duration(scan.duration_s),
                 ],
                 "actions": {"Move up": "↑", "Remove": "×"},
             }
             for number, scan in queue
         ]
         self._queue.show(rows)
-        total = duration_words(sum(each.checked.duration_s for each in queue))
+        total = format_duration(sum(each.checked.duration_s for each in queue))
         self._total.set_text(
             f"{total}, {'held' if desk.held else 'follows this scan'}" if queue else ""
         )
@@ -214,5 +214,7 @@ def _checked_words(checked: CheckedScan) -> str:
         return f"{count}, {lost:,} refused: it cannot start."
     warm_up = any(checked.bench.sources[name].lamp for name in checked.schedule.sources)
     least = "at least" if checked.scan.scan.target_u_rel else "about"
-    duration = f"{least} {duration_words(checked.duration_s)}{' once the lamps are warm' * warm_up}"
+    duration = (
+        f"{least} {format_duration(checked.duration_s)}{' once the lamps are warm' * warm_up}"
+    )
     return f"{count}{f', {lost:,} skipped' * bool(lost)}; {duration}."

@@ -11,7 +11,7 @@ from gonio.console.following import Followed
 from gonio.console.readouts import Readouts
 from gonio.console.views.results import ResultPanels
 from gonio.console.views.widgets import BenchPanels, CellPanel, box
-from gonio.report.wording import duration_words
+from gonio.report.wording import format_duration
 
 _REDRAW_S = 1.0
 
@@ -54,7 +54,7 @@ class Watch:
             again = f", and then repeats the {run.unclosed:,} points of its open bracket"
             return f"Stopped; it can be resumed{again * bool(run.unclosed)}"
         speedup = self._desk.hold.speedup
-        left = f"{duration_words(run.left_s)}{' of bench time' * bool(speedup)} left"
+        left = f"{format_duration(run.left_s)}{' of bench time' * bool(speedup)} left"
         if run.warming:
             return f"Getting ready, then {left}"
         if self._desk.state != "running" or speedup == math.inf:
