@@ -12,7 +12,6 @@ from bluesky import RunEngine
 from bluesky.plans import scan as bare_scan
 
 import gonio
-import gonio.devices  # before ophyd, so that it looks for no EPICS
 
 POINTS, ROUNDS = 500, 3
 SAMPLE = {"name": "Tile", "size_mm": 100, "thickness_mm": 10, "simulate": "white-ceramic"}

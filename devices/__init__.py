@@ -1,6 +1,75 @@
-"""ophyd devices: one file per instrument model. None has run on physical hardware."""
+"""The bench as ophyd devices, one class for each kind. None has run on physical hardware.
 
-import os
+A device reports the hardware through its signals, and does its work as jobs: generators that
+the bench's `Supervisor` runs on one worker thread and repeats after a transient fault. The
+protocol of each instrument model is in `drivers`, and the byte streams are in `links`.
 
-# Otherwise ophyd picks pyepics where it is installed, and that searches the network.
-os.environ.setdefault("OPHYD_CONTROL_LAYER", "dummy")
+`gonio.connect` makes the devices. Their classes are exported here for type annotations and checks.
+"""
+
+from typing import TYPE_CHECKING
+
+from gonio.lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from gonio.devices.axes import Arm, Axis, MotionController, Polarizer
+    from gonio.devices.base import BenchDevice, InstrumentDevice, Positioner
+    from gonio.devices.detector import Detector
+    from gonio.devices.goniometer import Coordinates, Goniometer
+    from gonio.devices.interlocks import Door, Thermometer
+    from gonio.devices.lamp import Lamp, PowerSupply
+    from gonio.devices.meters import (
+        Chopper,
+        LockIn,
+        Meter,
+        Picoammeter,
+        Preamplifier,
+        Spectroradiometer,
+    )
+    from gonio.devices.monochromator import Monochromator, Shutter
+    from gonio.devices.rig import Rig
+    from gonio.devices.source import Source, Wavelength
+
+__all__ = [
+    "Arm",
+    "Axis",
+    "BenchDevice",
+    "Chopper",
+    "Coordinates",
+    "Detector",
+    "Door",
+    "Goniometer",
+    "InstrumentDevice",
+    "Lamp",
+    "LockIn",
+    "Meter",
+    "Monochromator",
+    "MotionController",
+    "Picoammeter",
+    "Polarizer",
+    "Positioner",
+    "PowerSupply",
+    "Preamplifier",
+    "Rig",
+    "Shutter",
+    "Source",
+    "Spectroradiometer",
+    "Thermometer",
+    "Wavelength",
+]
+
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "axes": "Arm Axis MotionController Polarizer",
+        "base": "BenchDevice InstrumentDevice Positioner",
+        "detector": "Detector",
+        "goniometer": "Coordinates Goniometer",
+        "interlocks": "Door Thermometer",
+        "lamp": "Lamp PowerSupply",
+        "meters": "Chopper LockIn Meter Picoammeter Preamplifier Spectroradiometer",
+        "monochromator": "Monochromator Shutter",
+        "rig": "Rig",
+        "source": "Source Wavelength",
+    },
+)

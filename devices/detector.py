@@ -1,209 +1,191 @@
-"""The detectors with their preamplifiers, meters and monitors."""
+"""The bench's detectors as one device, which gives the net signal at the present setting."""
 
 import math
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
+from functools import partial
 
 import numpy as np
+from ophyd import Component, Kind
+from ophyd.status import StatusBase
 
-from gonio.devices.base import Instruments, Role
-from gonio.devices.drivers.kinds import Meter, Preamp, Samples
-from gonio.devices.faults import FaultError, PassingFaultError
-from gonio.devices.links.tasks import Task, together
-from gonio.devices.ranging import Ranger, Step
-from gonio.devices.readings import check_steady
-from gonio.model.blocks import DARK, Block
+from gonio.devices import block_checks as checks
+from gonio.devices.base import BenchDevice
+from gonio.devices.exposure import DarkLookup, Exposure, ExposureReader
+from gonio.devices.goniometer import Goniometer
+from gonio.devices.interlocks import Interlocks
+from gonio.devices.lamp import Lamp
+from gonio.devices.links.tasks import Task
+from gonio.devices.signal_chain import SignalChain
+from gonio.devices.signals import Readback, Setting
+from gonio.devices.source import Illumination, Source
+from gonio.devices.supervisor import Job
+from gonio.errors import RefusedError
 from gonio.planning.steps import AcquisitionStep
 
-_SETTLED_REL = 1e-6
-_MAX_CHANGES = 20
-_NOISE_PEAK = 5.0  # standard deviations
-
-# How many times too large the variance of a block's mean still is.
-Shortfall = Callable[[Block], float]
+_DEFAULT_READINGS, _MAX_READINGS = 10, 100_000
 
 
-class Detector(Role):
-    """Chooses gains and ranges, waits for settling, and hands out no overloaded reading."""
+def no_earlier_dark(dark_key: Hashable) -> None:
+    """The lookup with which every exposure gets a dark block of its own."""
 
-    def __init__(self, instruments: Instruments) -> None:
-        super().__init__("detector", instruments)
-        rangers: dict[tuple[str, str | None], Ranger] = {}
-        self._chains: dict[str, list[Ranger]] = {}  # the signal's, then the monitor's
-        for name, entry in self.bench.detectors.items():
-            wired = [(entry.meter, entry.preamp), *([(entry.monitor, None)] * bool(entry.monitor))]
-            for meter, preamp in wired:
-                ranger = Ranger(
-                    instruments.of(meter or "", Meter), instruments.optional(preamp, Preamp)
-                )
-                self._chains.setdefault(name, []).append(
-                    rangers.setdefault((meter or "", preamp), ranger)
-                )
-        self._rangers = list(rangers.values())
-        self._in_use = ""
-        self._last: Block | None = None
 
-    def forget(self) -> None:
-        for ranger in self._rangers:
-            ranger.forget()
+class Detector(BenchDevice):
+    """The detector that serves the present wavelength, with its amplifier, meter and monitor.
 
-    def state(self) -> dict[str, Any]:
-        last = self._last
-        return {
-            "in_use": self._in_use,
-            "signal": float(last.signal.mean()) if last else math.nan,
-            "gain_v_per_a": last.gain_v_per_a if last else math.nan,
-            "range": last.range if last else math.nan,
-        }
+    `trigger` lights the lamp if it must, opens the shutter, chooses the range, waits for
+    settling, and reads light and dark. The signals then hold that measurement until the next
+    trigger, and are NaN if it was cut short.
 
-    def preset(self, take: AcquisitionStep) -> Task[None]:
-        """Take the setting that will probably serve, before the light arrives."""
-        if take.path.detector != self._in_use:
-            self.forget()  # two detectors may share a meter
-            self._in_use = take.path.detector
-        for ranger, keys in zip(self._chains[self._in_use], self._keys(take), strict=False):
-            ranger.recall(*keys)
-            if take.held and ranger is self._chains[self._in_use][0]:
-                ranger.step = Step.of(*take.held)
-            yield from ranger.apply()
+    Attributes:
+        signal: The net signal: light minus dark, divided by the preamplifier's gain. It is in
+            amperes, or in the meter's unit where there is no preamplifier. An array gives the
+            channel of the present wavelength.
+        u_signal: Its standard uncertainty from the scatter of the readings alone; NaN for one.
+        monitor: The monitor's net signal in its meter's unit, on a bench that has one.
+        spectrum: The mean of all channels' readings, while an array is in use.
+        beam: "reflected", or "incident" with the sample out of the way.
+        in_use: The detector's name in the bench file.
+        gain_v_per_a: The preamplifier's gain, or NaN without one.
+        range: The meter's full scale.
+        readings: The number of readings of the light, and again of the dark. It can be set.
+        auto_range: Set it to False to keep the gain and range that the instruments have.
+    """
 
-    def read_light(self, take: AcquisitionStep, shortfall: Shortfall | None = None) -> Task[Block]:
-        chain = self._chains[take.path.detector]
-        for _ in range(_MAX_CHANGES):
-            yield from self._settle(chain)
-            series = yield from self._sample(take, 1)
-            if not self._adjust(take, chain, series):
-                block = yield from self._complete(take, take.role, series, shortfall)
-                if block is not None and not self._too_noisy(take, chain[0], block):
-                    for ranger, keys in zip(chain, self._keys(take), strict=False):
-                        ranger.remember(*keys)
-                    self._last = block
-                    return block
-                if block is None:
-                    self._adjust(take, chain, series)
-        raise PassingFaultError(
-            f"{take.path.detector}: the signal is too unsteady to choose a range. Check the "
-            "source and the detector's cables"
-        )
+    signal = Component(Readback, precision=15, kind="hinted")
+    u_signal = Component(Readback, precision=15)
+    monitor = Component(Readback, precision=9)
+    spectrum = Component(Readback, value=np.zeros(0), precision=9, kind="omitted")
+    beam = Component(Readback, value="")
+    in_use = Component(Readback, value="")
+    gain_v_per_a = Component(Readback, units="V/A", precision=0)
+    range = Component(Readback, precision=9)
+    readings = Component(Setting, value=_DEFAULT_READINGS, limits=(1, _MAX_READINGS), kind="config")
+    auto_range = Component(Setting, value=True, kind="config")
 
-    def read_dark(self, take: AcquisitionStep, shortfall: Shortfall | None = None) -> Task[Block]:
-        """On the gain and ranges of the light that was just read."""
-        chain = self._chains[take.path.detector]
-        yield from self._settle(chain)
-        empty = [Samples([], [], False) for _ in chain]
-        block = yield from self._complete(take, take.role + DARK, empty, shortfall)
-        if block is None:
-            raise PassingFaultError(
-                f"{take.path.detector}: is overloaded in the dark. Check for stray light"
+    def __init__(
+        self,
+        chains: Mapping[str, SignalChain],
+        goniometer: Goniometer,
+        source: Source,
+        lamps: Mapping[str, Lamp],
+        interlocks: Interlocks,
+    ) -> None:
+        super().__init__(source.supervisor, name="detector")
+        self.chains = chains
+        self.reader = ExposureReader(chains, goniometer, source, lamps, interlocks)
+        self._goniometer, self._source, self._lamps = goniometer, source, lamps
+        self.exposure: Exposure | None = None  # of the last trigger, unless that was cut short
+        self._prepared: tuple[AcquisitionStep, DarkLookup] | None = None
+        self._described: SignalChain | None = None  # whose units the present run has been given
+        if not any(chain.monitor for chain in chains.values()):
+            self.monitor.kind = Kind.omitted
+        self.use_units_of(chains[self.bench.bands[0].detector])
+
+    def use_units_of(self, chain: SignalChain) -> None:
+        """Give the signals the units and shapes of one of the bench's detectors."""
+        self.signal.units = self.u_signal.units = self.spectrum.units = chain.unit
+        self.range.units = chain.signal.meter.unit
+        if chain.monitor is not None:
+            self.monitor.units = chain.monitor.meter.unit
+        channels_nm = chain.kind.channels_nm or ()
+        self.spectrum.kind = Kind.normal if channels_nm else Kind.omitted
+        self.spectrum.update(np.full(len(channels_nm), math.nan))
+
+    def prepare(
+        self, step: AcquisitionStep, earlier_dark: DarkLookup = no_earlier_dark
+    ) -> StatusBase:
+        """Have the next trigger take a step of a calibration plan, and preset the range for it.
+
+        That trigger leaves its blocks in `exposure`, and leaves the shutter open for the next
+        step. It measures nothing if the goniometer is not at the step's pose by then.
+        """
+        self._prepared, self.exposure = (step, earlier_dark), None
+        return self.supervisor.start(Job(partial(self.chains[step.path.detector].preset, step)))
+
+    def trigger(self) -> StatusBase:
+        """Measure the net signal. The status fails if a fault lasts or the bench is stopped."""
+        prepared, self._prepared, self.exposure = self._prepared, None, None
+        for signal in (self.signal, self.u_signal, self.monitor):
+            signal.update(math.nan)
+        if prepared is not None:
+            return self.supervisor.start(Job(partial(self._measure_step, *prepared)))
+        self._switch_to(self.chains[self._source.for_present_pose().path.detector])
+        return self.supervisor.start(Job(self._measure_as_set))
+
+    def set_optics_for(self, step: AcquisitionStep) -> Task[None]:
+        """The task that makes sure of a step's lamp, light path and polarizer, as after a fault."""
+        yield from self._light_lamp(step.path.source)
+        yield from self._source.restore(Illumination.of(step), keep_adjustments=False)
+        if polarizer := self._source.polarizer_for(step):
+            yield from polarizer.turn(step.setting_deg)
+
+    def stage(self) -> list[object]:
+        self._prepared = self._described = None
+        return super().stage()
+
+    def unstage(self) -> list[object]:
+        self._prepared = self._described = None
+        return super().unstage()
+
+    def _switch_to(self, chain: SignalChain) -> None:
+        """Take a detector's units. Within one run they must stay as they were described."""
+        first = self._described or chain
+        if (first.unit, first.kind.channels_nm) != (chain.unit, chain.kind.channels_nm):
+            raise RefusedError(
+                f"detector: {chain.name!r} gives other units or channels than {first.name!r}, "
+                "which this run began with. Scan their wavelengths in two runs"
             )
-        return block
+        if self in self.supervisor.staged:
+            self._described = first
+        self.use_units_of(chain)
 
-    def steps(self, detector: str) -> list[Step]:
-        """The gains and ranges that it chooses among, the most sensitive first."""
-        return self._chains[detector][0].steps
+    def _measure_step(self, step: AcquisitionStep, earlier_dark: DarkLookup) -> Task[None]:
+        if not (self._goniometer.is_at(step.pose) and self._goniometer.holder.last == step.mount):
+            return  # a pause has cut the move short, and the plan will repeat it
+        yield from self.set_optics_for(step)
+        yield from self._measure(step, earlier_dark, step.wavelength_nm)
 
-    def chosen(self, take: AcquisitionStep) -> list[Step]:
-        return [ranger.step for ranger in self._chains[take.path.detector]]
-
-    def probe(self, take: AcquisitionStep, steps: list[Step] | None = None) -> Task[float]:
-        """One reading for a check, on the present gains and ranges or on those given."""
-        chain = self._chains[take.path.detector]
-        if steps:
-            yield from self.preset(take)
-            for ranger, step in zip(chain, steps, strict=True):
-                ranger.step = step
-        yield from self._settle(chain)
-        signal, *_ = yield from self._sample(take, 1)
-        return math.nan if signal.overloaded else float(np.mean(signal.values))
-
-    def setting(self, take: AcquisitionStep) -> Hashable:
-        """What a dark reading must share with the light one."""
-        return take.role, take.path.detector, *(step.capacity for step in self.chosen(take))
-
-    @staticmethod
-    def _keys(take: AcquisitionStep) -> list[list[Hashable]]:
-        path, wavelength = take.path, repr(take.wavelength_nm)
-        # The monitor keeps one range for incident and reflected light, so its factor cancels.
-        return [
-            [(role, path, wavelength), (role, path), (role, path.detector)]
-            for role in (take.role, "monitor")
-        ]
-
-    @staticmethod
-    def _adjust(take: AcquisitionStep, chain: list[Ranger], series: list[Samples]) -> bool:
-        if take.held:
-            if series[0].overloaded:
-                raise PassingFaultError(
-                    f"{take.path.detector}: is overloaded on the range that it has to keep. "
-                    "Check that the source is steady, and for stray light"
-                )
-            return len(chain) > 1 and series[1].overloaded and chain[1].adjust(series[1])
-        changed = [ranger.adjust(each) for ranger, each in zip(chain, series, strict=True)]
-        return any(changed)
-
-    @staticmethod
-    def _too_noisy(take: AcquisitionStep, ranger: Ranger, block: Block) -> bool:
-        """Noise that nearly fills the range would overload it in the dark. Chooses the next."""
-        signal = block.signal
-        if take.held or signal.ndim > 1 or ranger.step == ranger.steps[-1]:
-            return False
-        fills = abs(signal.mean()) + _NOISE_PEAK * signal.std() > block.range
-        return bool(fills) and ranger.adjust(Samples([], [], overloaded=True))
-
-    def _settle(self, chain: list[Ranger]) -> Task[None]:
-        for ranger in chain:
-            yield from ranger.apply()
-        yield from together(self.clock, *(ranger.meter.settle(_SETTLED_REL) for ranger in chain))
-
-    def _sample(self, take: AcquisitionStep, count: int) -> Task[list[Samples]]:
-        name = take.path.detector
-        reading_s = self.bench.detectors[name].reading_s
-        return together(self.clock, *(r.meter.sample(count, reading_s) for r in self._chains[name]))
-
-    def _complete(
-        self, take: AcquisitionStep, role: str, series: list[Samples], shortfall: Shortfall | None
-    ) -> Task[Block | None]:
-        """Extends `series` until there are enough readings; None after an overload."""
-        wanted = take.readings
-        while True:
-            if more := wanted - len(series[0].values):
-                for at, new in enumerate((yield from self._sample(take, more))):
-                    old = series[at]
-                    values: Any = [*old.values, *new.values]
-                    series[at] = Samples(values, old.times_s + new.times_s, new.overloaded)
-                if any(each.overloaded for each in series):
-                    return None
-            block = self._block(take, role, series)
-            if (
-                shortfall is None
-                or wanted >= take.max_readings
-                or (excess := shortfall(block)) <= 1
-            ):
-                block.sequential = shortfall is not None and wanted < take.max_readings
-                check_steady(block)
-                return block
-            # Half of what seems to be missing, since that is itself only an estimate.
-            wanted = min(wanted + math.ceil(wanted * (min(excess, 9) - 1) / 2), take.max_readings)
-
-    def _block(self, take: AcquisitionStep, role: str, series: list[Samples]) -> Block:
-        signal, *monitor = self._chains[take.path.detector]
-        filter_s, filter_order = signal.meter.low_pass
-        channels = signal.meter.entry.channels
-        if (size := np.size(series[0].values[0])) != (len(channels) if channels else 1):
-            raise FaultError(  # a lab's own driver; its values would land on wrong wavelengths
-                f"{signal.meter.name}: a reading has {size} values. "
-                "Correct its channels_nm in the bench file"
+    def _measure_as_set(self) -> Task[None]:
+        """Measure where the user has put the goniometer, the wavelength and the polarizers."""
+        pose = yield from self._goniometer.mechanics.resting_pose()
+        wanted = self._source.for_present_pose()
+        if wanted.beam == "incident" and self.bench.is_relative:
+            raise RefusedError(
+                f"{self.bench.name} is relative: its detector cannot take the beam. Move the "
+                "goniometer to a geometry first"
             )
-        return Block(
-            role=role,
-            signal=np.array(series[0].values),
-            monitor=np.array(series[1].values if monitor else [], dtype=float),
-            time_s=np.array(series[0].times_s),
-            source=take.path.source,
-            detector=take.path.detector,
-            gain_v_per_a=signal.step.gain_v_per_a,
-            range=signal.step.range,
-            monitor_range=monitor[0].step.range if monitor else math.nan,
-            filter_s=filter_s,
-            filter_order=filter_order,
+        yield from self._light_lamp(wanted.path.source)
+        yield from self._source.restore(wanted, keep_adjustments=True)
+        chain, wavelength_nm = self.chains[wanted.path.detector], wanted.wavelength_nm or math.nan
+        # No light is no fault here: the user may be looking for the beam.
+        step = AcquisitionStep(
+            wanted.beam, pose, wanted.path, wavelength_nm, self.readings.last, may_be_dark=True
         )
+        if not self.auto_range.last:
+            chain.signal.keep_present()
+            step = step._replace(held=chain.signal.setting[1:])
+        yield from self._measure(step, no_earlier_dark, wavelength_nm)
+        yield from self._source.close_shutter()
+
+    def _light_lamp(self, source: str) -> Task[None]:
+        if lamp := self._lamps.get(source):
+            yield from lamp.light()
+
+    def _measure(
+        self, step: AcquisitionStep, earlier_dark: DarkLookup, wavelength_nm: float
+    ) -> Task[None]:
+        chain = self.chains[step.path.detector]
+        yield from chain.preset(step)
+        self.exposure = exposure = yield from self.reader.read(step, earlier_dark)
+        light, dark, net = exposure.light, exposure.dark, exposure.net
+        if chain.kind.channels_nm is not None:
+            net = checks.net_signal(light, dark, chain.kind, wavelength_nm)
+            self.spectrum.update(light.signal.mean(axis=0))
+        self.signal.update(net.value)
+        self.u_signal.update(net.u if len(light.time_s) > 1 else math.nan)
+        if monitor := checks.net_monitor(light, dark):
+            self.monitor.update(monitor.value)
+        self.beam.update(step.role)
+        self.in_use.update(chain.name)
+        self.gain_v_per_a.update(float(light.gain_v_per_a))
+        self.range.update(float(light.range))

@@ -8,7 +8,7 @@ class FaultError(GonioError):
 
 
 class PassingFaultError(FaultError):
-    """A fault that may be gone at the next try. The reading is thrown away and taken again."""
+    """A transient fault. The readings in progress are discarded, and the step is tried again."""
 
 
 class LinkError(PassingFaultError):
@@ -16,12 +16,16 @@ class LinkError(PassingFaultError):
 
 
 class InterlockError(PassingFaultError):
-    """A condition worth waiting for, such as an open door."""
+    """The door is open, or the room's temperature is out of range. A run waits for it to end."""
 
 
 class EmergencyStopError(FaultError):
-    """Never retried, and never resumed without the operator."""
+    """An emergency stop. It is never retried, and never resumed without the operator."""
 
 
 class InterruptError(GonioError):
-    """A job was cancelled by a pause or a stop."""
+    """A job was cancelled before it had ended."""
+
+
+class PlannedInterruptError(InterruptError):
+    """A job was cancelled by a pause or at the end of a plan, which Bluesky counts as success."""

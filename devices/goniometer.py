@@ -1,206 +1,372 @@
-"""Arm or stages together with the ring: from a geometry to checked moves, and back."""
+"""The goniometer as a device whose coordinates are the measurement geometry."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+from ophyd import Component
 from ophyd.status import StatusBase
 
 from gonio.config.mechanics import STAGES
-from gonio.devices.base import Instruments, Role
-from gonio.devices.drivers.kinds import Arm, Controller
-from gonio.devices.faults import FaultError, LinkError
-from gonio.devices.links.tasks import Task, together
+from gonio.devices.base import BenchDevice, Positioner
+from gonio.devices.links.tasks import Task
+from gonio.devices.mechanics import Mechanics
 from gonio.devices.operator import Operator, ask
-from gonio.errors import RefusedError
-from gonio.geometry.angles import Geometry, parse_geometry
-from gonio.planning.motion import MotionPlanner, NoPathError, Pose
+from gonio.devices.signals import Setting
+from gonio.devices.supervisor import Job, Supervisor
+from gonio.errors import RefusedError, suggest
+from gonio.geometry.angles import Geometry, normalize, parse_geometry
+from gonio.planning.motion import MotionPlanner, Pose
 
-_REST_S, _MAX_REST_S = 0.5, 120.0
-_KEYS = ("theta_i", "phi_i", "theta_r", "phi_r", "x_mm", "y_mm")
+_AT_NORMAL_DEG = 0.05  # nearer the normal than this, a read-back azimuth is only noise
+_STOWED_WITHIN = 0.1  # degrees or millimetres
 
 
-class Goniometer(Role):
-    """`motions` holds a planner for each thing that can be mounted, "sample" among them."""
+class Coordinates(NamedTuple):
+    """A geometry in degrees, and the measured position on the sample in millimetres.
+
+    A negative θ stands for the other side of the normal, at φ + 180°.
+    """
+
+    theta_i: float = 0.0
+    phi_i: float = 0.0
+    theta_r: float = 45.0
+    phi_r: float = 0.0
+    x: float = 0.0
+    y: float = 0.0
+
+    def __add__(self, offsets: Mapping[str, float]) -> "Coordinates":  # type: ignore[override]
+        """Shift some coordinates, as Bluesky does in a relative scan of several of them."""
+        return self._replace(**{name: getattr(self, name) + by for name, by in offsets.items()})
+
+
+Target: TypeAlias = str | Sequence[float] | Mapping[str, float] | Pose
+
+
+class Goniometer(BenchDevice):
+    """The arm or stages together with the ring, in the coordinates of a measurement.
+
+    Every move is checked like those of a scan: against the bench's limits, for collisions along
+    the whole path, and for the door. The shutter is closed first. Coordinates that are set in one
+    step of a stock plan are combined into one move.
+
+    Attributes:
+        theta_i: The polar angle of incidence in degrees. Like the next five, a positioner.
+        phi_i: The azimuth of incidence in degrees.
+        theta_r: The polar angle of viewing in degrees.
+        phi_r: The azimuth of viewing in degrees. The specular direction is φr = φi + 180°.
+        x: The measured position on the sample along its x axis, in millimetres.
+        y: The same along its y axis.
+        holder: What is mounted, "sample" or "reference"; "" if that is not known. Setting it
+            parks the goniometer and asks the operator.
+    """
+
+    theta_i = Component(Positioner)
+    phi_i = Component(Positioner)
+    theta_r = Component(Positioner)
+    phi_r = Component(Positioner)
+    x = Component(Positioner, egu="mm")
+    y = Component(Positioner, egu="mm")
+    holder = Component(Setting, value="", kind="config")
+
+    # With these and `pseudo_positioners`, Bluesky treats it as an ophyd PseudoPositioner.
+    RealPosition = Pose
+    real_positioners = ()
 
     def __init__(
         self,
-        instruments: Instruments,
-        motions: Mapping[str, MotionPlanner],
+        supervisor: Supervisor,
+        mechanics: Mechanics,
+        planners: Mapping[str, MotionPlanner],
         operator: Operator,
         labels: Mapping[str, str],
-        watching: Callable[[Task[Any]], Task[Any]] = lambda task: task,
     ) -> None:
-        super().__init__("goniometer", instruments)
-        self._motions, self._operator, self._labels = motions, operator, labels
-        self._watching = watching
-        self._cut_short = False  # a move, so that `pose` is not where it stands
-        self._left_at: Pose | None = None  # by that move, roughly
-        mechanics = self.bench.goniometer
-        self._arm: Arm | None = instruments.of("arm", Arm) if mechanics.is_arm else None
-        self._controllers: dict[str, Controller] = {
-            axis: instruments.of(self.bench.axes[axis].controller, Controller)
-            for axis in mechanics.driven_axes
-        }
-        self._by_hand = mechanics.kind == "manual"
-        self._hand_axes: tuple[float, ...] | None = None
-        self.target: Pose | None = None  # None until a move has ended
-        self.pose: Pose | None = None  # as last read back
-        self._reached: tuple[Pose | None, tuple[float, ...]] = None, (math.nan,) * 6
-        self.moves = 0
-        self.leg: tuple[Pose, Pose, float] | None = (
-            None  # start, end and starting time, while moving
-        )
+        """`planners` and `labels` are by what can be mounted, "sample" among them."""
+        super().__init__(supervisor, name="goniometer")
+        self.mechanics = mechanics
+        self._planners, self._operator, self._labels = planners, operator, labels
+        self.pseudo_positioners = [getattr(self, name) for name in Coordinates._fields]
+        self.x.rename("goniometer_x_mm")
+        self.y.rename("goniometer_y_mm")
+        self._set_limits()
+        self._route_moves_through_checks()
         # Where samples are exchanged, a run cannot know which one it finds.
-        self.mounted: str | None = None if len(motions) > 1 else "sample"
+        self.holder.update("" if len(planners) > 1 else "sample")
+        # What a move to a geometry asks the operator to mount first, if it is not on the holder.
+        self.wanted_on_holder: str | None = None
+        self._setpoint = Coordinates()
+        self._setpoint_pose: Pose | None = None  # once a move has reached the setpoint
+        self._reached: tuple[Pose | None, tuple[float, ...]] = None, (math.nan,) * 6
+        self.assume(Coordinates())
 
     @property
-    def motion(self) -> MotionPlanner:
-        """With an unknown sample on the holder, that of the thickest."""
-        if self.mounted and self.mounted in self._motions:
-            return self._motions[self.mounted]
-        return max(self._motions.values(), key=lambda motion: motion.sample.thickness_mm)
+    def planner(self) -> MotionPlanner:
+        """The planner for what is mounted. While that is not known, for the thickest."""
+        if self.holder.last in self._planners:
+            return self._planners[self.holder.last]
+        return max(self._planners.values(), key=lambda planner: planner.sample.thickness_mm)
 
-    def set(
-        self, geometry: str | Sequence[float], position_mm: Sequence[float] = (0.0, 0.0)
-    ) -> StatusBase:
-        """Go to a geometry by a checked path. One that the bench cannot take is refused."""
-        pose = self.place(geometry, position_mm)
-        return self.launch(lambda: self.go(pose))
+    @property
+    def position(self) -> Coordinates:
+        """The coordinates that it was last sent to. Setting one of them keeps the others."""
+        return self._setpoint
 
-    def place(
-        self, geometry: str | Sequence[float], position_mm: Sequence[float] = (0.0, 0.0)
-    ) -> Pose:
+    @property
+    def beam(self) -> str:
+        """What the detector sees: "reflected", or with the sample out of the way "incident"."""
+        pose = self.mechanics.pose
+        if pose is None or self.is_stowed(pose) or not self.reached()[0] < 90:
+            return "incident"
+        return "reflected"
+
+    def set(self, geometry: Target, position_mm: Sequence[float] = (0.0, 0.0)) -> StatusBase:
+        """Start a move by a checked path.
+
+        Args:
+            geometry: A text such as "0:45" or "45,0:45,90"; four angles in degrees; all six
+                coordinates; or some coordinates by name, as in `{"theta_r": 30}`. "incident"
+                takes the sample out of the beam and turns the detector into it. "park" only
+                takes the sample out.
+            position_mm: With a text or four angles, the position (x, y) on the sample.
+
+        Returns:
+            A status that fails if the move fails or is stopped.
+
+        Raises:
+            RefusedError: If the bench cannot take this geometry. Nothing has moved.
+        """
+        if isinstance(geometry, Pose):
+            job = Job(partial(self._move, geometry), moves=lambda: not self.is_at(geometry))
+        elif isinstance(geometry, str) and geometry in ("incident", "park"):
+            job = self._job_out_of_beam(geometry)
+        else:
+            job = self._job_for_coordinates(_changes_of(geometry, position_mm))
+        return self.supervisor.start(job)
+
+    def check_value(self, geometry: Target) -> None:
+        """Raise RefusedError if the bench cannot take a geometry, given as for `set`."""
+        self.place(self._setpoint._replace(**_changes_of(geometry, (0.0, 0.0))))
+
+    def is_at(self, pose: Pose) -> bool:
+        """Whether its last move has ended at this pose."""
+        return pose == self.mechanics.target
+
+    def estimated_pose(self) -> Pose | None:
+        """The pose for a display. During and after an unfinished move it is from the time."""
+        return self.mechanics.estimated_pose(self.planner)
+
+    def is_stowed(self, pose: Pose) -> bool:
+        """Whether the sample is out of the beam at a pose."""
         try:
-            angles = parse_geometry(geometry) if isinstance(geometry, str) else Geometry(*geometry)
-        except (TypeError, ValueError) as error:
-            raise RefusedError(f"goniometer: {error}") from None
-        (placed,) = self.motion.place([angles], [position_mm], near=self.target)
+            parked = self.planner.park(pose)
+        except RefusedError:
+            return False
+        return bool(np.allclose(pose.axes, parked.axes, atol=_STOWED_WITHIN))
+
+    def place(self, coordinates: Coordinates) -> Pose:
+        """Return the pose for some coordinates. Raises RefusedError if there is none."""
+        angles_deg, position_mm = coordinates[:4], coordinates[4:]
+        (placed,) = self.planner.place([angles_deg], [position_mm], near=self.mechanics.target)
         if isinstance(placed, str):
-            raise RefusedError(f"{angles}: {placed}")
+            raise RefusedError(f"{Geometry(*angles_deg)}: {placed}")
         return placed
 
-    def stop(self, *, success: bool = False) -> None:
-        super().stop(success=success)
-        for mover in filter(None, [self._arm, *self._controllers.values()]):
-            with suppress(LinkError):
-                mover.halt()
-
-    def state(self) -> dict[str, Any]:
-        if self._cut_short:
-            return dict.fromkeys(_KEYS, math.nan)
-        return dict(zip(_KEYS, self.reached(), strict=True))
-
     def reached(self) -> tuple[float, ...]:
-        """The four angles and the position on the sample, from the axes as last read back."""
-        pose, known = self.pose, self._reached  # a display asks too, from a thread of its own
+        """Return the four angles and the position on the sample, from the last read-back pose."""
+        pose, known = self.mechanics.pose, self._reached  # a display asks from its own thread
         if pose is not None and pose != known[0]:
-            angles_deg, position_mm = self.motion.reached(pose)
+            angles_deg, position_mm = self.planner.reached(pose)
             known = self._reached = pose, (*angles_deg.tolist(), *position_mm.tolist())
         return known[1]
 
-    def whereabouts(self) -> Pose | None:
-        """For a picture: during a move, and after one was cut short, reckoned from the time."""
-        if (leg := self.leg) is None:
-            return self._left_at if self._cut_short else self.pose
-        start, end, started_s = leg
-        motion, elapsed_s = self.motion, self.clock.now_s() - started_s
-        spans_s = motion.arm_s(start, end), motion.leg_s(start, Pose(start.axes, end.ring_deg))
-        arm, ring = (elapsed_s / span_s if span_s > elapsed_s else 1.0 for span_s in spans_s)
-        axes = tuple(a + arm * (b - a) for a, b in zip(start.axes, end.axes, strict=True))
-        return Pose(axes, start.ring_deg + ring * (end.ring_deg - start.ring_deg))
+    def assume(self, coordinates: Coordinates) -> None:
+        """Take these as the coordinates that a move of only some of them starts from."""
+        self._setpoint, self._setpoint_pose = coordinates, None
+        for positioner, value in zip(self.pseudo_positioners, coordinates, strict=True):
+            positioner.setpoint.update(float(value))
 
-    def locate(self) -> Task[Pose]:
-        found = {}
-        for axis, controller in self._controllers.items():
-            found[axis] = yield from controller.position(axis)
-        axes = self._hand_axes or tuple(found.get(axis, 0.0) for axis in STAGES)
-        if self._arm:
-            axes = yield from self._arm.joints_deg()
-        self.pose, self._cut_short = Pose(tuple(axes), found["ring"]), False
-        return self.pose
+    def assume_read_back(self) -> None:
+        """Start later moves from the read-back coordinates, if the bench could measure there."""
+        theta_i, phi_i, theta_r, phi_r, x, y = self.reached()
+        angles = [*_without_noise(theta_i, phi_i), *_without_noise(theta_r, phi_r)]
+        found = Coordinates._make([*angles, round(x, 1) + 0.0, round(y, 1) + 0.0])
+        if isinstance(self.planner.place([found[:4]], [found[4:]])[0], Pose):
+            self.assume(found)
+
+    def poll(self) -> Task[None]:
+        yield from self.mechanics.read_pose()
+        self._report()
 
     def confirm(self) -> Task[None]:
-        """Fails if something has moved it since it arrived."""
-        pose = yield from self.locate()
-        if self.target is not None and not self._agree(pose, self.target):
-            self.target = None
-            raise FaultError(
-                "goniometer: has left its pose without a command. Find out what moved it, "
-                "clear the cell, then resume the run"
-            )
-
-    def go(self, pose: Pose) -> Task[None]:
-        if pose == self.target:
-            return
-        start = yield from self._start()
-        try:
-            legs = self.motion.path(start, pose)
-        except NoPathError as error:
-            raise FaultError(
-                f"goniometer: no safe path from where it stands: {error}. Move it clear with its "
-                "own controls, then resume the run"
-            ) from None
-        self.target = None
-        self.moves += 1
-        for end in legs:
-            yield from self._leg(start, end)
-            start = end
-        self.target = pose
-        yield from self.confirm()
+        """The task that reads the pose back, and fails if it has changed without a command."""
+        yield from self.mechanics.confirm()
+        self._report()
 
     def park(self) -> Task[None]:
-        yield from self.go(self.motion.park(self.target or (yield from self.locate())))
+        """The task that takes the sample out of the beam. The shutter must be closed."""
+        near = self.mechanics.target or (yield from self.mechanics.read_pose())
+        yield from self._move(self.planner.park(near))
 
-    def mount(self, what: str) -> Task[None]:
-        """To be called with the shutter closed."""
+    def _set_limits(self) -> None:
+        limits = self.bench.limits
+        theta_r_max_deg = 180.0 if limits.transmission else limits.theta_r_max_deg
+        shift_mm = limits.max_translation_mm
+        spans = (limits.theta_i_max_deg, 360.0, theta_r_max_deg, 360.0, shift_mm, shift_mm)
+        for positioner, span in zip(self.pseudo_positioners, spans, strict=True):
+            positioner.set_limits((0.0 - span, span))
+
+    def _route_moves_through_checks(self) -> None:
+        """Give every positioner that moves the goniometer its job from here."""
+        for name, positioner in zip(Coordinates._fields, self.pseudo_positioners, strict=True):
+            positioner.job_for = lambda value, name=name: self._job_for_coordinates({name: value})
+        for name, axis in self.mechanics.axes.items():
+            index = -1 if name == "ring" else STAGES.index(name)
+            axis.job_for = partial(self._job_for_one_axis, index)
+        if (arm := self.mechanics.arm) is not None:
+            arm.job_for = lambda joints_deg: self._job_for_axes(dict(enumerate(joints_deg)))
+            for index, joint in enumerate(arm.joints):
+                joint.job_for = partial(self._job_for_one_axis, index)
+        self.holder.job_for = self._job_for_holder
+
+    def _job_for_coordinates(self, changes: Mapping[str, float]) -> Job:
+        for name, value in changes.items():
+            getattr(self, name).check_value(value)
+        # Behind another job the other coordinates are not known yet, so only the task checks.
+        if not self.supervisor.busy:
+            self.place(self._setpoint._replace(**changes))
+
+        def task() -> Task[None]:
+            if self.wanted_on_holder is not None:
+                yield from self._mount(self.wanted_on_holder)
+            coordinates = self._setpoint._replace(**changes)
+            pose = self.mechanics.target
+            if pose is None or pose != self._setpoint_pose or coordinates != self._setpoint:
+                pose = self.place(coordinates)
+            yield from self._move(pose)
+            self.assume(coordinates)
+            self._setpoint_pose = pose
+            self._report()
+
+        return _moving(task)
+
+    def _job_for_one_axis(self, index: int, position: float) -> Job:
+        return self._job_for_axes({index: position})
+
+    def _job_for_axes(self, changes: Mapping[int, float]) -> Job:
+        """A move of the arm's joints or the stages by their index; −1 is the ring."""
+
+        def checked_end(start: Pose) -> Pose:
+            row = [*start.axes, start.ring_deg]
+            for index, position in changes.items():
+                row[index] = position
+            end = Pose(tuple(row[:-1]), row[-1])
+            (fault,) = self.planner.check_paths([(start, end)])
+            if fault:
+                raise RefusedError(f"goniometer: cannot move there: {fault}")
+            return end
+
+        def task() -> Task[None]:
+            yield from self._move(checked_end((yield from self.mechanics.resting_pose())))
+            self.assume_read_back()
+
+        start = self.mechanics.target or self.mechanics.pose
+        if start is not None and not (self.supervisor.busy or self.mechanics.was_cut_short):
+            checked_end(start)
+        return _moving(task)
+
+    def _job_out_of_beam(self, place: str) -> Job:
+        if place == "park":
+            return _moving(self.park)
+        if self.bench.is_relative:
+            raise RefusedError(f"{self.bench.name} is relative: its detector cannot take the beam")
+        return _moving(partial(self._move, self.planner.incident(self.mechanics.target)))
+
+    def _job_for_holder(self, what: str) -> Job:
+        if what not in self._planners:
+            raise RefusedError(
+                f"holder: cannot take {what!r}; {suggest(str(what), self._planners)}"
+            )
+
+        def task() -> Task[None]:
+            yield from self._mount(what)
+            if self.wanted_on_holder is not None:
+                self.wanted_on_holder = what
+
+        return Job(task, moves=lambda: self.holder.last != what)
+
+    def _mount(self, what: str) -> Task[None]:
+        if self.holder.last == what:
+            return
         yield from self.park()
-        self.mounted, self._reached = None, (None, self._reached[1])
+        self.holder.update("")
+        self._reached = None, self._reached[1]  # it depends on the thickness of what is mounted
         label = self._labels.get(what, what)
         yield from ask(self._operator, f"Mount {label}, then leave the cell", mount=what)
-        self.mounted = what
+        self.holder.update(what)
 
-    def _start(self) -> Task[Pose]:
-        """After a move that was cut short, the path is planned anew from where it came to rest."""
-        if self.target is not None:
-            target = self.target
-            yield from self.confirm()
-            return target
-        deadline_s = self.clock.now_s() + _MAX_REST_S
-        before = yield from self.locate()
-        while self.clock.now_s() < deadline_s:
-            yield _REST_S
-            if self._agree(before, pose := (yield from self.locate())):
-                return pose
-            before = pose
-        raise FaultError("goniometer: keeps moving without a command. Stop it, then resume the run")
-
-    def _leg(self, start: Pose, end: Pose) -> Task[None]:
-        if self._by_hand and end.axes != self._hand_axes:
-            axes = dict(zip(STAGES, end.axes, strict=True))
-            angles = ", ".join(f"{axis} {axes[axis] + 0.0:.2f}°" for axis in STAGES[:3])
-            text = f"Set the sample's stages to {angles} and lift {axes['lift'] + 0.0:.1f} mm"
-            self._hand_axes = None
-            yield from ask(self._operator, text, axes=axes)
-            self._hand_axes = end.axes
-        targets = dict(zip(STAGES, end.axes, strict=False)) | {"ring": end.ring_deg}
-        moves = [each.move(axis, targets[axis]) for axis, each in self._controllers.items()]
-        if self._arm:
-            moves.append(self._arm.move(end.axes, self.motion.arm_s(start, end)))
-        self.leg = start, end, self.clock.now_s()
+    def _move(self, pose: Pose) -> Task[None]:
         try:
-            yield from self._watching(together(self.clock, *moves))
-        except BaseException:
-            self._left_at, self._cut_short = self.whereabouts(), True
-            raise
+            yield from self.mechanics.move(self.planner, pose)
         finally:
-            self.leg = None
+            self._report()
 
-    def _agree(self, a: Pose, b: Pose) -> bool:
-        axes, least = self.bench.axes, self.bench.goniometer.tolerance_deg
-        names = () if self._arm else STAGES
-        limits = [axes[name].tolerance if name in self._controllers else least for name in names]
-        limits = [*(limits or [least] * len(a.axes)), axes["ring"].tolerance]
-        pairs = zip((*a.axes, a.ring_deg), (*b.axes, b.ring_deg), limits, strict=True)
-        return all(abs(x - y) <= limit for x, y, limit in pairs)
+    @property
+    def _is_at_setpoint(self) -> bool:
+        return self._setpoint_pose is not None and self.is_at(self._setpoint_pose)
+
+    def _report(self) -> None:
+        """Put the read-back pose into the coordinates' signals."""
+        values = (math.nan,) * 6 if self.mechanics.was_cut_short else self.reached()
+        if self._is_at_setpoint:
+            asked = self._setpoint
+            incidence = _written_like(values[0], values[1], asked.theta_i, asked.phi_i)
+            viewing = _written_like(values[2], values[3], asked.theta_r, asked.phi_r)
+            values = (*incidence, *viewing, *values[4:])
+        for positioner, value in zip(self.pseudo_positioners, values, strict=True):
+            positioner.report(value)
+
+
+def _moving(task: Callable[[], Task[None]]) -> Job:
+    return Job(task, moves=lambda: True)
+
+
+def _changes_of(geometry: Any, position_mm: Sequence[float]) -> dict[str, float]:
+    """The coordinates that the arguments of `Goniometer.set` give, by name."""
+    if isinstance(geometry, Mapping):
+        for name in geometry:
+            if name not in Coordinates._fields:
+                known = suggest(str(name), Coordinates._fields)
+                raise RefusedError(f"goniometer: has no coordinate {name!r}; {known}")
+        return dict(geometry)
+    try:
+        if isinstance(geometry, str):
+            values = [*parse_geometry(geometry), *position_mm]
+        elif len(geometry) == len(Coordinates._fields):
+            values = list(geometry)
+        else:
+            values = [*normalize(Geometry(*geometry)), *position_mm]
+        return dict(zip(Coordinates._fields, map(float, values), strict=True))
+    except (TypeError, ValueError) as error:
+        raise RefusedError(f"goniometer: {error}") from None
+
+
+def _without_noise(theta_deg: float, phi_deg: float) -> tuple[float, float]:
+    if theta_deg < _AT_NORMAL_DEG:
+        return 0.0, 0.0
+    return round(theta_deg, 2), round(phi_deg, 2) % 360
+
+
+def _written_like(
+    theta_deg: float, phi_deg: float, asked_theta_deg: float, asked_phi_deg: float
+) -> tuple[float, float]:
+    """A read-back direction with the sign of θ and the turn of φ that were asked for.
+
+    A scan through the normal, or through φ = 360°, then plots as one line.
+    """
+    if math.cos(math.radians(phi_deg - asked_phi_deg)) < 0:
+        theta_deg, phi_deg = -theta_deg, phi_deg + 180
+    if abs(theta_deg) < _AT_NORMAL_DEG:
+        return theta_deg, asked_phi_deg
+    return theta_deg, asked_phi_deg + (phi_deg - asked_phi_deg + 180) % 360 - 180

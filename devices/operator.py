@@ -1,4 +1,4 @@
-"""The person at the bench, for what no motor does."""
+"""Asking the operator to do what no motor does."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -11,19 +11,29 @@ _POLL_S = 0.25
 
 
 class OperatorRequest(NamedTuple):
+    """Something that the operator must do before the bench goes on.
+
+    Attributes:
+        text: The instruction, for a person.
+        task: The same for a program, under the key "mount", "axes", "line_nm",
+            "polarizer_deg" or "density".
+    """
+
     text: str
-    task: dict[str, Any]  # the same for a program: "mount", "axes", "line_nm" or "polarizer_deg"
+    task: dict[str, Any]
 
 
-# Shows a request and returns at once. The future ends when it has been carried out.
 Operator: TypeAlias = Callable[[OperatorRequest], "Future[None]"]
+"""Shows a request and returns at once, with a future that ends when it has been carried out."""
 
 
-def nobody(request: OperatorRequest) -> "Future[None]":
+def no_operator(request: OperatorRequest) -> "Future[None]":
+    """The operator of a bench that has none: every request is a fault."""
     raise FaultError(f"this needs an operator, and none was given: {request.text}")
 
 
 def ask(operator: Operator, text: str, **task: Any) -> Task[None]:
+    """The task that puts a request to the operator, and waits until it has been carried out."""
     answer = operator(OperatorRequest(text, task))
     try:
         while not answer.done():

@@ -1,93 +1,117 @@
-"""The choice of a preamplifier's gain and a meter's range."""
+"""Autoranging: the choice of a preamplifier's gain and a meter's range."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from gonio.devices.drivers.kinds import Meter, Preamp, Samples
+import numpy as np
+
+from gonio.devices.drivers.kinds import Samples
 from gonio.devices.faults import PassingFaultError
 from gonio.devices.links.tasks import Task
+from gonio.devices.meters import Meter, Preamplifier
 
-# Shares of full scale. A setting is kept over a wider span than it is chosen for, so that a
+# Fractions of full scale. A setting is kept over a wider span than it is chosen for, so that a
 # signal near a boundary does not switch back and forth.
 _CHOSEN_BELOW, _KEPT_BELOW, _KEPT_ABOVE = 0.8, 0.92, 0.075
-_AFTER_OVERLOAD = 30.0  # an overload does not tell by how much
+_STEP_AFTER_OVERLOAD = 30.0  # an overload does not tell by how much
 _LONGEST_STEP = 1000.0  # a reading far down a range is mostly its resolution
 
 
-class Step(NamedTuple):
-    capacity: float  # the input that gives full scale
+class RangeSetting(NamedTuple):
+    """A preamplifier's gain, or NaN without one, together with a meter's range."""
+
+    capacity: float  # the detector's signal that gives full scale
     gain_v_per_a: float
     range: float
 
     @classmethod
-    def of(cls, gain_v_per_a: float, full_scale: float) -> "Step":
+    def of(cls, gain_v_per_a: float, full_scale: float) -> "RangeSetting":
+        """The setting with this gain and range."""
         gain = 1.0 if math.isnan(gain_v_per_a) else gain_v_per_a
         return cls(full_scale / gain, gain_v_per_a, full_scale)
 
 
-class Ranger:
-    def __init__(self, meter: Meter, preamp: Preamp | None) -> None:
-        self.meter, self._preamp = meter, preamp
-        steps = [Step(scale, math.nan, scale) for scale in meter.ranges]
-        if preamp:
+class AutoRanger:
+    """Chooses the setting of one meter and its preamplifier from the readings.
+
+    Attributes:
+        settings: Those that it chooses among, the most sensitive first.
+        setting: The one that is chosen. `apply` sends it to the instruments.
+    """
+
+    def __init__(self, meter: Meter, preamp: Preamplifier | None) -> None:
+        self.meter, self.preamp = meter, preamp
+        settings = [RangeSetting.of(math.nan, scale) for scale in meter.ranges]
+        if preamp is not None:
             # The preamplifier takes the decades, and keeps the meter in its top one.
             top, gains = meter.ranges[-1], preamp.gains_v_per_a
-            steps = [
-                Step(scale / gain, gain, scale)
+            settings = [
+                RangeSetting.of(gain, scale)
                 for gain in gains
                 for scale in meter.ranges
                 if scale > 0.11 * top or gain == gains[-1]
             ]
-        self.steps = sorted(steps)
-        self.step = self.steps[-1]
-        self._remembered: dict[Hashable, Step] = {}
-        self._too_small = 0.0
-        self._fitted = False
-        self.forget()
+        self.settings = sorted(settings)
+        self.setting = self.settings[-1]
+        self._remembered: dict[Hashable, RangeSetting] = {}
+        self._overloaded_capacity = 0.0  # of a setting that overloads though the level fits it
+        self._level_fitted = False  # the last setting was chosen from a valid reading
 
-    def forget(self) -> None:
-        self._gain_v_per_a = self._range = math.nan
-
-    def recall(self, *keys: Hashable) -> None:
+    def recall(self, keys: Sequence[Hashable]) -> None:
         """Start from the setting that last served the first known key, or the least sensitive."""
         known = (self._remembered[key] for key in keys if key in self._remembered)
-        self.step, self._too_small, self._fitted = next(known, self.steps[-1]), 0.0, False
+        self.setting = next(known, self.settings[-1])
+        self._overloaded_capacity, self._level_fitted = 0.0, False
 
-    def remember(self, *keys: Hashable) -> None:
-        self._remembered.update(dict.fromkeys(keys, self.step))
+    def remember(self, keys: Sequence[Hashable]) -> None:
+        """Note that the present setting has served each of these keys."""
+        self._remembered.update(dict.fromkeys(keys, self.setting))
+
+    def keep_present(self) -> None:
+        """Choose the gain and range that the instruments have, as far as those are known."""
+        gain_v_per_a, full_scale = self.setting.gain_v_per_a, self.setting.range
+        if self.preamp is not None and not math.isnan(self.preamp.gain.last):
+            gain_v_per_a = self.preamp.gain.last
+        if self.meter.range.last in self.meter.ranges:
+            full_scale = self.meter.range.last
+        self.setting = RangeSetting.of(gain_v_per_a, full_scale)
 
     def apply(self) -> Task[None]:
-        if self._preamp and self._gain_v_per_a != self.step.gain_v_per_a:
-            self._gain_v_per_a = math.nan
-            yield from self._preamp.set_gain(self.step.gain_v_per_a)
-            self._gain_v_per_a = self.step.gain_v_per_a
-        if self._range != self.step.range:
-            self._range = math.nan
-            yield from self.meter.set_range(self.step.range)
-            self._range = self.step.range
+        """The task that gives the instruments the chosen setting."""
+        if self.preamp is not None:
+            yield from self.preamp.select_gain(self.setting.gain_v_per_a)
+        yield from self.meter.select_range(self.setting.range)
 
     def adjust(self, samples: Samples) -> bool:
-        """Whether these readings call for another setting, which is then chosen."""
-        old = self.step
+        """Choose the setting that some readings call for. Returns whether it is another."""
         if samples.overloaded:
-            if old == self.steps[-1]:
-                raise PassingFaultError(
-                    f"{self.meter.name}: is overloaded on its least sensitive range. Check for "
-                    "stray light, or attenuate the beam"
-                )
-            if self._fitted:  # noise or an offset overloads it, which the level does not show
-                self._too_small = old.capacity
-            level = old.capacity * (1 if self._fitted else _AFTER_OVERLOAD)
-            self._fitted = False
-        elif len(self.steps) == 1:
+            return self.adjust_for_overload()
+        if len(self.settings) == 1:
             return False
+        fraction = float(np.abs(samples.values).max()) / self.setting.range
+        self._level_fitted = True
+        if _KEPT_ABOVE < fraction < _KEPT_BELOW:
+            return False
+        return self._choose_for(self.setting.capacity * max(fraction, 1 / _LONGEST_STEP))
+
+    def adjust_for_overload(self) -> bool:
+        """Choose a less sensitive setting. Raises a fault if there is none."""
+        if self.setting == self.settings[-1]:
+            raise PassingFaultError(
+                f"{self.meter.name}: is overloaded on its least sensitive range. Check for "
+                "stray light, or attenuate the beam"
+            )
+        level = self.setting.capacity
+        if self._level_fitted:  # noise or an offset overloads it, which the level does not show
+            self._overloaded_capacity = level
         else:
-            share = max(map(abs, samples.values)) / old.range  # type: ignore[arg-type]
-            self._fitted = True
-            if _KEPT_ABOVE < share < _KEPT_BELOW:
-                return False
-            level = old.capacity * max(share, 1 / _LONGEST_STEP)
-        least = max(level / _CHOSEN_BELOW, self._too_small * 1.001)
-        self.step = next((step for step in self.steps if step.capacity >= least), self.steps[-1])
-        return self.step != old
+            level *= _STEP_AFTER_OVERLOAD
+        self._level_fitted = False
+        return self._choose_for(level)
+
+    def _choose_for(self, level: float) -> bool:
+        old, least = self.setting, max(level / _CHOSEN_BELOW, self._overloaded_capacity * 1.001)
+        large_enough = (setting for setting in self.settings if setting.capacity >= least)
+        self.setting = next(large_enough, self.settings[-1])
+        return self.setting != old

@@ -1,128 +1,138 @@
-"""Trying again after a fault that may pass, and waiting for a condition to end."""
+"""Retrying a job after a transient fault, and waiting for an interlock to clear."""
 
 from collections.abc import Callable
 from contextlib import suppress
 
-from gonio.devices.base import Instruments
+from gonio.devices.drivers.factory import Drivers
 from gonio.devices.drivers.instrument import Instrument
 from gonio.devices.drivers.kinds import Meter, Monochromator
 from gonio.devices.faults import FaultError, InterlockError, PassingFaultError
 from gonio.devices.links.link import NOT_CONNECTED
 from gonio.devices.links.tasks import T, Task
+from gonio.devices.log import BenchLog
 
-_PAUSES_S = (1.0, 5.0, 15.0, 45.0, 120.0)
-_POLL_S = 10.0
-_THOROUGH_AFTER = 2  # failures
+_RETRY_DELAYS_S = (1.0, 5.0, 15.0, 45.0, 120.0)
+_INTERLOCK_POLL_S = 10.0
+_RECONNECT_METERS_AFTER = 2  # failures of one job
 
 
 class Recovery:
-    """A job is begun again as a whole: it reads back where things stand before it moves them."""
+    """Repeats a failed job from its start, after reconnecting the links that were lost.
+
+    A job reads back where things stand before it moves them, so repeating it is safe.
+
+    Attributes:
+        epoch: Rises with each fault, reconnection and stop. A setting or a dark reading from an
+            earlier epoch is no longer trusted.
+        lost_s: The time spent in retries, waits and pauses, in seconds.
+    """
 
     def __init__(
-        self,
-        instruments: Instruments,
-        log: Callable[[str], None],
-        forget: Callable[[], None],
-        darken: Callable[[], Task[None]],
+        self, drivers: Drivers, log: BenchLog, close_shutter: Callable[[], Task[None]]
     ) -> None:
-        self._instruments, self._log, self._forget, self._darken = instruments, log, forget, darken
+        self._drivers, self._log, self._close_shutter = drivers, log, close_shutter
+        self.epoch = 0
         self.lost_s = 0.0
-        self._unsettled: set[str] = set()  # until reconnected in full, which a pause can cut short
+        self._half_connected: set[str] = set()  # a pause can cut a reconnection short
 
-    def guarded(self, job: Callable[[], Task[T]]) -> Task[T]:
+    def retrying(self, job: Callable[[], Task[T]], waits_for_interlocks: bool = True) -> Task[T]:
+        """Run a job until it succeeds. Raises FaultError when retries or patience run out."""
         failures, waited_s = 0, 0.0
-        limit_s = self._instruments.bench.procedure.max_wait_s
+        limit_s = self._drivers.bench.procedure.max_wait_s
         while True:
             try:
-                yield from self._restore(failures)
+                yield from self.reconnect_lost(also_meters=failures > _RECONNECT_METERS_AFTER)
                 result = yield from job()
             except InterlockError as fault:
+                if not waits_for_interlocks:
+                    raise FaultError(f"{fault}, then give the command again") from None
                 if waited_s >= limit_s:
                     raise FaultError(f"{fault}. Waited {waited_s:.0f} s") from None
                 if not waited_s:
-                    self._log(f"waiting: {fault}")
-                    yield from self._secure()
-                pause_s = _POLL_S
-                waited_s += pause_s
+                    self._log.add(f"waiting: {fault}")
+                    yield from self._make_safe_for_waiting()
+                delay_s = _INTERLOCK_POLL_S
+                waited_s += delay_s
             except PassingFaultError as fault:
-                if failures == len(_PAUSES_S):
+                if failures == len(_RETRY_DELAYS_S):
                     raise FaultError(f"{fault}. Tried {failures + 1} times") from None
-                self._log(f"trying again: {fault}")
-                self._forget()
-                yield from self._secure()
-                pause_s = _PAUSES_S[failures]
+                self._log.add(f"trying again: {fault}")
+                self.epoch += 1
+                yield from self._make_safe_for_waiting()
+                delay_s = _RETRY_DELAYS_S[failures]
                 failures += 1
             else:
                 if failures or waited_s:
-                    self._log("going on")
+                    self._log.add("going on")
                 return result
-            self.lost_s += pause_s
-            yield pause_s
+            self.lost_s += delay_s
+            yield delay_s
 
-    def halt_lost(self) -> list[str]:
+    def trying_twice(self, driver: Instrument, job: Callable[[], Task[None]]) -> Task[None]:
+        """Run a step of a safe stop, which cannot wait: two tries, reconnecting only `driver`."""
+        for is_last in (False, True):
+            try:
+                if self._is_lost(driver):
+                    yield from self._reconnect(driver)
+                return (yield from job())
+            except PassingFaultError:
+                self.halt_behind_lost_links()
+                if is_last:
+                    raise
+
+    def reconnect_lost(self, also_meters: bool = False) -> Task[None]:
+        """Reconnect each instrument whose link has failed, and apply its settings again."""
+        for name, driver in self._drivers.items():
+            is_suspect = also_meters and name in self._drivers.prepared
+            if self._is_lost(driver) or (is_suspect and isinstance(driver, Meter)):
+                yield from self._reconnect(driver)
+
+    def halt_behind_lost_links(self) -> list[str]:
         """Reopen each lost link to something that moves, only to stop it. Returns the failures.
 
         A shutter behind such a link is told to close.
         """
-        failed = []
-        for name, instrument in self._instruments.items():
-            moves = type(instrument).halt is not Instrument.halt
-            if moves and instrument.identity and instrument.link.failure:
-                self._unsettled.add(name)
+        failures = []
+        for name, driver in self._drivers.items():
+            can_halt = type(driver).halt is not Instrument.halt
+            if can_halt and driver.identity and driver.link.failure:
+                self._half_connected.add(name)
                 try:
-                    instrument.link.open()
-                    instrument.halt()
+                    driver.link.open()
+                    driver.halt()
                 except Exception as error:  # a lab's own driver may raise anything
-                    failed.append(f"could not stop {name}: {error}")
-        device = self._instruments.get("monochromator")
-        if isinstance(device, Monochromator) and device.name in self._unsettled:
-            with suppress(Exception):  # whether it is closed is asked next
-                device.shut_blindly()
-        return failed
+                    failures.append(f"could not stop {name}: {error}")
+        monochromator = self._drivers.get("monochromator")
+        if isinstance(monochromator, Monochromator) and monochromator.name in self._half_connected:
+            with suppress(Exception):  # whether it has closed is checked next
+                monochromator.shut_blindly()
+        return failures
 
-    def with_links(self, instrument: Instrument, job: Callable[[], Task[None]]) -> Task[None]:
-        """For the steps of a stop, which cannot wait: two tries, and no other instrument."""
-        for last in (False, True):
-            try:
-                if self._is_lost(instrument):
-                    yield from self._reconnect(instrument)
-                return (yield from job())
-            except PassingFaultError:
-                self.halt_lost()
-                if last:
-                    raise
-
-    def _secure(self) -> Task[None]:
-        self.halt_lost()
+    def _make_safe_for_waiting(self) -> Task[None]:
+        self.halt_behind_lost_links()
         with suppress(PassingFaultError):
-            yield from self._darken()
+            yield from self._close_shutter()
 
-    def _is_lost(self, instrument: Instrument) -> bool:
-        if instrument.name in self._unsettled:
+    def _is_lost(self, driver: Instrument) -> bool:
+        if driver.name in self._half_connected:
             return True
-        failures = [link.failure for link in instrument.links if link.failure]
-        # What has never been tried, the job itself connects.
-        return bool(failures) and bool(instrument.identity or set(failures) != {NOT_CONNECTED})
+        failures = {link.failure for link in driver.links if link.failure}
+        # An instrument that has never been tried is connected by the job itself.
+        never_tried = not driver.identity and failures == {NOT_CONNECTED}
+        return bool(failures) and not never_tried
 
-    def _restore(self, failures: int) -> Task[None]:
-        """Reconnect what has fallen silent. If that has not helped, apply all settings again."""
-        for name, instrument in self._instruments.items():
-            suspect = failures > _THOROUGH_AFTER and name in self._instruments.prepared
-            if self._is_lost(instrument) or (suspect and isinstance(instrument, Meter)):
-                yield from self._reconnect(instrument)
-
-    def _reconnect(self, instrument: Instrument) -> Task[None]:
-        self._unsettled.add(instrument.name)
-        self._forget()  # a meter takes a new zero, so no earlier dark holds
-        before = instrument.identity
+    def _reconnect(self, driver: Instrument) -> Task[None]:
+        self._half_connected.add(driver.name)
+        self.epoch += 1  # a meter takes a new zero, so no earlier dark reading holds
+        before = driver.identity
         try:
-            if instrument.name in self._instruments.prepared:
-                yield from instrument.reconnect()
-                instrument.halt()  # a move that the lost link could not stop
+            if driver.name in self._drivers.prepared:
+                yield from driver.reconnect()
+                driver.halt()  # a move that the lost link could not stop
             else:
-                yield from instrument.resynchronize()
+                yield from driver.resynchronize()
         finally:
-            found, instrument.identity = instrument.identity, before or instrument.identity
-        if found != instrument.identity:  # USB ports can change places
-            instrument.link.fail(f"was {before!r}, and now {found!r} answers")
-        self._unsettled.discard(instrument.name)
+            found, driver.identity = driver.identity, before or driver.identity
+        if found != driver.identity:  # USB ports can change places
+            driver.link.fail(f"was {before!r}, and now {found!r} answers")
+        self._half_connected.discard(driver.name)

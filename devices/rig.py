@@ -1,267 +1,213 @@
-"""A whole bench as one ophyd device."""
+"""All the devices of one bench, made from its bench file."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
-from ophyd.status import StatusBase
+from ophyd import Device
 
 from gonio.config.bench import Bench
-from gonio.config.lightpaths import stage_positions
-from gonio.devices.base import Instruments, Role
+from gonio.devices.axes import Arm, Axis, MotionController, Polarizer
+from gonio.devices.base import BenchDevice, InstrumentDevice
 from gonio.devices.detector import Detector
-from gonio.devices.environment import Environment
-from gonio.devices.faults import InterruptError, LinkError
+from gonio.devices.drivers import kinds
+from gonio.devices.drivers.factory import Drivers
 from gonio.devices.goniometer import Goniometer
+from gonio.devices.interlocks import Interlocks, Thermometer
+from gonio.devices.lamp import Lamp, PowerSupply
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task, together
-from gonio.devices.operator import Operator, ask, nobody
-from gonio.devices.reader import Reader, Reading
-from gonio.devices.recovery import Recovery
+from gonio.devices.links.tasks import Task
+from gonio.devices.mechanics import Mechanics
+from gonio.devices.meters import Chopper, Preamplifier, meter_device
+from gonio.devices.monochromator import Monochromator
+from gonio.devices.operator import Operator, ask, no_operator
+from gonio.devices.ranging import AutoRanger
+from gonio.devices.signal_chain import SignalChain
 from gonio.devices.source import Source
+from gonio.devices.supervisor import Supervisor
 from gonio.errors import GonioError
-from gonio.model.log import LogEntry
 from gonio.planning.motion import MotionPlanner
-from gonio.planning.steps import AcquisitionStep
 
 
-class Rig(Role):
-    """`prepare` connects, `set` arranges the bench for a take, and `trigger` reads it.
+class Rig(BenchDevice):
+    """The devices of one bench. Making it connects to nothing.
 
-    Each runs on the station's worker, and tries again after faults that may pass.
+    It is a device itself, whose `read` gives the last values of its main parts under names that
+    begin with "rig_".
+
+    Attributes:
+        goniometer: The sample's geometry.
+        source: The light path; its `set` takes a wavelength in nanometres.
+        detector: The net signal.
+        lamps: The lamps that gonio switches, by the name of their source.
+        axes: The axes of the motion controllers, by name.
+        instruments: A device for each entry under the bench file's `[instruments]`.
     """
 
     def __init__(
         self,
         bench: Bench,
         scheduler: Scheduler,
-        motions: Mapping[str, MotionPlanner],
+        planners: Mapping[str, MotionPlanner],
         *,
-        operator: Operator = nobody,
+        operator: Operator = no_operator,
         labels: Mapping[str, str] | None = None,
         bandwidth_nm: float | None = None,
+        interactive: bool = False,
     ) -> None:
-        self.instruments = instruments = Instruments(bench, scheduler)
-        super().__init__("rig", instruments)
-        self._operator = operator
-        self.environment = Environment(instruments)
-        self.goniometer = Goniometer(
-            instruments, motions, operator, labels or {}, self.environment.watching
+        supervisor = Supervisor(Drivers(bench, scheduler), interactive)
+        super().__init__(supervisor, name="rig")
+        self._operator, self._bandwidth_nm = operator, bandwidth_nm or bench.optics.bandwidth_nm
+        self.instruments: dict[str, Any] = {}
+
+        thermometer = self._optional("thermometer", kinds.Thermometer)
+        self.interlocks = Interlocks(thermometer)
+        self.axes: dict[str, Axis] = {
+            name: self._device(axis.controller, kinds.Controller).axes[name]
+            for name, axis in bench.axes.items()
+        }
+        arm = self._device("arm", kinds.Arm) if bench.goniometer.is_arm else None
+        mechanics = Mechanics(supervisor, arm, self.axes, self.interlocks, operator)
+        self.goniometer = Goniometer(supervisor, mechanics, planners, operator, labels or {})
+        polarizers: dict[str, Polarizer] = {
+            name: self._device(name, kinds.Rotator)
+            for name in ("polarizer", "retarder")
+            if name in bench.instruments
+        }
+        monochromator = self._optional("monochromator", kinds.Monochromator)
+        self.source = Source(supervisor, monochromator, polarizers, self.axes, self.goniometer)
+        self.lamps = {
+            name: Lamp(
+                name, source.lamp, self._device(source.lamp.supply, kinds.Supply), thermometer
+            )
+            for name, source in bench.sources.items()
+            if source.lamp
+        }
+        self.detector = Detector(
+            self._signal_chains(), self.goniometer, self.source, self.lamps, self.interlocks
         )
-        self.source = Source(instruments, bandwidth_nm or bench.optics.bandwidth_nm)
-        self.detector = Detector(instruments)
-        self.reader = Reader(
-            instruments, self.goniometer, self.source, self.detector, self.environment
-        )
-        for role in (self.goniometer, self.source, *self.source.lamps.values()):
-            role.launch = self._launch
-        self.recovery = Recovery(instruments, self.note, self._forget, self._darken)
-        self.events: list[LogEntry] = []  # until the plan has put them on record
-        self.listeners: list[Callable[[LogEntry], None]] = []
-        self.unsafe: list[str] = []  # the steps of the last stop that failed
-        self.reading: Reading | None = None
-        self._take: AcquisitionStep | None = None
-        self._arranged = False
-        self._prepared = instruments.prepared
-        self._aborted = ""
-        self._closed = False
-        self._paused_s = math.nan
+        # In the bench file's order, and with those that nothing uses.
+        self.instruments = {name: self._device(name, object) for name in bench.instruments}
+        supervisor.close_shutter = self.source.close_shutter
+        supervisor.check_interlocks = self.interlocks.check
 
-    def note(self, text: str) -> None:
-        self.events.append(event := LogEntry(self.clock.now_s(), text))
-        for listener in self.listeners:
-            with suppress(Exception):  # a display that fails must not break off a stop
-                listener(event)
+    def poll(self) -> Task[None]:
+        """The task that reads the goniometer and every instrument."""
+        for device in (self.goniometer, *self.instruments.values(), *self.lamps.values()):
+            yield from device.poll()
 
-    def start(self, job: Callable[[], Task[Any]]) -> StatusBase:
-        """Run a job on the worker. After a fault that may pass, it is called again."""
+    def read(self) -> dict[str, dict[str, Any]]:
+        """Return the last values of the goniometer, source, detector, lamps and room."""
+        with self.supervisor.without_polling():
+            return {
+                key: signal.read()[signal.name] for key, signal in self._summary_signals().items()
+            }
 
-        def unless_aborted() -> Task[Any]:
-            if self._aborted:
-                raise InterruptError(self._aborted)
-            return (yield from self.recovery.guarded(job))
-
-        return self.scheduler.start(unless_aborted())
-
-    def connect(self) -> Task[None]:
-        """Identifies every instrument, and changes nothing."""
-        for instrument in self.instruments.values():
-            if not instrument.identity:
-                yield from instrument.connect()
-
-    def prepare(self, sources: Sequence[str] = ()) -> StatusBase:
-        return self.start(partial(self.get_ready, sources))
-
-    def get_ready(self, sources: Sequence[str] = ()) -> Task[None]:
-        """Connect, apply all settings, and warm up the lamps of these sources."""
-        yield from self.connect()
-        for name, instrument in self.instruments.items():
-            if name not in self._prepared:
-                yield from instrument.prepare()
-                self._prepared.add(name)
-        yield from self._darken()
-        lamps = [lamp for name, lamp in self.source.lamps.items() if name in sources]
-        if cold := [lamp.name for lamp in lamps if not lamp.warm]:
-            self.note(f"warming up: {', '.join(cold)}")
-        yield from together(self.clock, *(lamp.light() for lamp in lamps))
-
-    def take_over(self, doubts: Sequence[str] = ()) -> Task[None]:
-        """Before an earlier run goes on: end what it left going, and ask if anything is unsure."""
-        self._halt()
-        yield from self._darken()
-        found = list(doubts)
-        for instrument in self.instruments.values():
-            found += yield from instrument.doubts()
-        if found:
-            text = f"Before the run goes on: {'; '.join(found)}"
-            yield from self.ask(f"{text}. Confirm that the cell is clear and undamaged")
-            self.note(f"the operator has confirmed: {'; '.join(found)}")
-
-    def set(self, take: AcquisitionStep) -> StatusBase:
-        self._take, self._arranged, self.reading = take, False, None
-        return self.start(partial(self._arrange, take))
-
-    def trigger(self) -> StatusBase:
-        """Leaves its result in `reading`, which stays None if a pause cut it short."""
-        self.reading = None
-        return self.start(self._measure)
+    def describe(self) -> dict[str, dict[str, Any]]:
+        """Describe the fields that `read` gives."""
+        return {
+            key: signal.describe()[signal.name] for key, signal in self._summary_signals().items()
+        }
 
     def park(self) -> Task[None]:
-        yield from self._darken()
-        yield from self.environment.verify()
-        if self._take and self.reading:
-            yield from self.reader.confirm_dark(self._take, self.reading)
+        """The task that closes the shutter and takes the sample out of the beam."""
+        yield from self.supervisor.before_motion()
+        if self.detector.exposure is not None:
+            yield from self.detector.reader.confirm_shutter_closed(self.detector.exposure)
         yield from self.goniometer.park()
 
     def ask(self, text: str, **task: Any) -> Task[None]:
-        """Have the operator do something, with the shutter closed and nothing moving."""
-        if self._prepared:
-            yield from self._darken()
+        """The task that has the operator do something, with the shutter closed."""
+        yield from self.source.close_shutter()
         yield from ask(self._operator, text, **task)
 
-    def abort(self, reason: str) -> None:
-        """From any thread, and past the RunEngine: stop all motion and take no further job."""
-        self._aborted = reason
-        self.scheduler.cancel(quietly=False, reason=reason)
-        self._halt()
-
-    def stop(self, *, success: bool = False) -> None:
-        """Stop all motion, then close the shutter. A step that fails does not skip the others."""
-        if self._closed:  # the RunEngine stops its devices once more after the plan has ended
-            return
-        self.unsafe.clear()
-        self.scheduler.cancel()
-        self._halt()
-        self.scheduler.run_shielded(self._make_safe())
-
-    def pause(self) -> None:
-        self._paused_s = self.clock.now_s()
-        self.stop(success=True)
-
-    def resume(self) -> None:
-        if self.clock.now_s() >= self._paused_s:
-            self.recovery.lost_s += self.clock.now_s() - self._paused_s
-        self._paused_s = math.nan
-
     def close(self, keep_lamps: bool = False) -> None:
-        """Put out the lamps that were lit from here, and let go of the instruments."""
+        """Put out the lamps that were lit from here, and disconnect the instruments."""
         try:
-            for lamp in self.source.lamps.values():
+            for lamp in self.lamps.values():
                 if lamp.lit_here and not keep_lamps:
-                    try:
-                        self.scheduler.run_shielded(
-                            self.recovery.with_links(lamp.supply, lamp.put_out)
-                        )
-                    except GonioError as error:
-                        self._warn(f"the lamp {lamp.name!r} may still be burning: {error}")
+                    self._put_out(lamp)
         finally:
-            self._closed = True
-            self.scheduler.close()
-            for instrument in self.instruments.values():
-                with suppress(GonioError, OSError):
-                    instrument.disconnect()
+            self.supervisor.close()
 
-    def state(self) -> dict[str, Any]:
-        roles = (self.goniometer, self.source, self.detector, self.environment)
-        return {
-            f"{role.name}_{key}": value
-            for role in (*roles, *self.source.lamps.values())
-            for key, value in role.state().items()
+    def _put_out(self, lamp: Lamp) -> None:
+        supervisor = self.supervisor
+        task = supervisor.recovery.trying_twice(supervisor.drivers[lamp.entry.supply], lamp.put_out)
+        try:
+            supervisor.scheduler.run(task, shielded=True)
+        except GonioError as error:
+            supervisor.report_unsafe(f"the lamp {lamp.name!r} may still be burning: {error}")
+
+    def _summary_signals(self) -> dict[str, Any]:
+        signals = {
+            f"rig_{signal.name}": signal
+            for part in (self.goniometer, self.source, self.detector, *self.lamps.values())
+            for signal in _recorded_signals(part)
+        }
+        return signals | {
+            "rig_environment_room_c": self.interlocks.room,
+            "rig_environment_door_open": self.interlocks.door_is_open,
         }
 
-    def _launch(self, job: Callable[[], Task[Any]]) -> StatusBase:
-        """A role's own `set`."""
+    def _signal_chains(self) -> dict[str, SignalChain]:
+        rangers: dict[tuple[str, str | None], AutoRanger] = {}
 
-        def in_the_dark() -> Task[None]:
-            self._arranged = False
-            yield from self.get_ready()
-            yield from job()
+        def ranger(meter: str, preamp: str | None = None) -> AutoRanger:
+            """Detectors that share their instruments share this too."""
+            if (meter, preamp) not in rangers:
+                amplifier = self._device(preamp, kinds.Preamp) if preamp else None
+                rangers[meter, preamp] = AutoRanger(self._device(meter, kinds.Meter), amplifier)
+            return rangers[meter, preamp]
 
-        return self.start(in_the_dark)
+        return {
+            name: SignalChain(
+                name,
+                ranger(entry.meter, entry.preamp),
+                ranger(entry.monitor) if entry.monitor else None,
+            )
+            for name, entry in self.bench.detectors.items()
+        }
 
-    def _arrange(self, take: AcquisitionStep) -> Task[None]:
-        goniometer, source = self.goniometer, self.source
-        if len(self._prepared) < len(self.instruments):
-            yield from self.get_ready()
-        if lamp := source.lamps.get(take.path.source):
-            yield from lamp.light()
-        if goniometer.mounted != take.mount:
-            yield from self.park()
-            yield from goniometer.mount(take.mount)
-        stages = stage_positions(self.bench, take.path, take.role, take.analyzed)
-        if take.pose != goniometer.target or not source.has_stages_at(stages):
-            # On the way, the full beam may sweep over the detector or across the room.
-            yield from self._darken()
-            yield from self.environment.verify()
-        yield from together(
-            self.clock,
-            goniometer.go(take.pose),
-            source.select(take.path, take.wavelength_nm, stages, take.setting_deg, take.analyzed),
-            self.detector.preset(take),
-        )
-        self._arranged = True
+    def _optional(self, name: str, kind: type) -> Any:
+        return self._device(name, kind) if name in self.bench.instruments else None
 
-    def _measure(self) -> Task[None]:
-        if (take := self._take) is None:
-            raise GonioError("rig: set a take before triggering")
-        if not self._arranged:
-            yield from self._arrange(take)
-        self._arranged = False  # a second try starts from what is read back
-        self.reading = yield from self.reader.read(take)
+    def _device(self, name: str, kind: type) -> Any:
+        """The device of an instrument, made on first use. Its driver must be of that kind."""
+        driver = self.supervisor.drivers.of_kind(name, kind)
+        if name not in self.instruments:
+            self.instruments[name] = self._device_for(driver)
+        return self.instruments[name]
 
-    def _darken(self) -> Task[None]:
-        if (device := self.source.monochromator) is None or device.identity:
-            yield from self.source.shutter(False)
+    def _device_for(self, driver: Any) -> InstrumentDevice:
+        """A driver's kind decides its device, so a lab's own driver needs nothing more."""
+        supervisor = self.supervisor
+        match driver:
+            case kinds.Thermometer():
+                return Thermometer(supervisor, driver)
+            case kinds.Controller():
+                axes = self.bench.axes.items()
+                own = tuple(name for name, axis in axes if axis.controller == driver.name)
+                return MotionController.with_axes(own)(supervisor, driver, self.interlocks)
+            case kinds.Arm() if self.bench.goniometer.is_arm and driver.name == "arm":
+                return Arm(supervisor, driver)
+            case kinds.Rotator():
+                return Polarizer(supervisor, driver)
+            case kinds.Monochromator() if driver.name == "monochromator":
+                return Monochromator(supervisor, driver, self._bandwidth_nm)
+            case kinds.Supply():
+                return PowerSupply(supervisor, driver)
+            case kinds.Preamp():
+                return Preamplifier(supervisor, driver)
+            case kinds.Meter():
+                meter = meter_device(supervisor, driver)
+                if self.source.shutter is not None:
+                    meter.before_reading = self.source.shutter.reopen_if_held
+                return meter
+        if driver.name == "chopper":
+            return Chopper(supervisor, driver)
+        return InstrumentDevice(supervisor, driver)
 
-    def _forget(self) -> None:
-        self._arranged, self.reader.darks = False, {}
-        self.source.forget()
-        self.detector.forget()
 
-    def _warn(self, text: str) -> None:
-        if text not in self.unsafe:
-            self.unsafe.append(text)
-        self.note(text)
-
-    def _halt(self) -> None:
-        for name, instrument in self.instruments.items():
-            try:
-                if instrument.identity and not self._closed:
-                    instrument.halt()
-            except LinkError:
-                pass  # the worker reopens the link for it
-            except Exception as error:  # a lab's own driver may raise anything
-                self._warn(f"could not stop {name}: {error}")
-
-    def _make_safe(self) -> Task[None]:
-        self._forget()
-        for failure in self.recovery.halt_lost():
-            self._warn(failure)
-        if (device := self.source.monochromator) is None or not device.identity:
-            return
-        try:
-            yield from self.recovery.with_links(device, self._darken)
-        except Exception as error:
-            self._warn(f"the shutter may still be open: {error}")
+def _recorded_signals(device: Device) -> list[Any]:
+    """The signals that a device's `read` gives."""
+    parts = (getattr(device, attribute) for attribute in device.read_attrs)
+    return [part for part in parts if not isinstance(part, Device)]

@@ -1,105 +1,255 @@
-"""The light and all that shapes it: lamps, monochromator, shutter, polarizer and retarder."""
+"""The light path: which source, optics and detector serve a wavelength."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
+from ophyd import Component
 from ophyd.status import StatusBase
 
 from gonio.config.lightpaths import LightPath, NoLightPathError, light_path, stage_positions
-from gonio.devices.base import Instruments, Role
-from gonio.devices.drivers.kinds import Controller, Monochromator, Rotator
-from gonio.devices.lamp import Lamp
+from gonio.devices.axes import Axis, Polarizer
+from gonio.devices.base import BenchDevice, Positioner
+from gonio.devices.goniometer import Goniometer
 from gonio.devices.links.tasks import Task, together
+from gonio.devices.monochromator import Monochromator, Shutter
+from gonio.devices.signals import Readback
+from gonio.devices.supervisor import Job, Supervisor
 from gonio.errors import RefusedError
+from gonio.planning.steps import AcquisitionStep
+
+_USUAL_NM = 550.0
 
 
-class Source(Role):
-    def __init__(self, instruments: Instruments, bandwidth_nm: float) -> None:
-        super().__init__("source", instruments)
-        bench, self._bandwidth_nm = self.bench, bandwidth_nm
-        self.monochromator: Monochromator | None = instruments.optional(
-            "monochromator", Monochromator
+class Illumination(NamedTuple):
+    """A setting of all the optics but the polarizers."""
+
+    path: LightPath
+    wavelength_nm: float | None  # None for the whole spectrum of an array
+    beam: str = "reflected"  # for "incident", the attenuator is put in if the detector needs it
+    analyzed: bool = False  # the polarization analyzer is in the beam
+
+    @classmethod
+    def of(cls, step: AcquisitionStep) -> "Illumination":
+        """The setting that a step of a plan needs."""
+        wavelength_nm = None if math.isnan(step.wavelength_nm) else step.wavelength_nm
+        return cls(step.path, wavelength_nm, step.role, step.analyzed)
+
+
+class Wavelength(Positioner):
+    """The wavelength that is measured, in nanometres.
+
+    Setting it selects the band's source, optics and detector, and tunes the monochromator with
+    the bench file's correction. For an array detector it chooses the channel that
+    `detector.signal` shows, and takes whole nanometres.
+    """
+
+    def __init__(self, source: "Source") -> None:
+        super().__init__(source.supervisor, name="wavelength", egu="nm", precision=2)
+        self._source = source
+
+    def poll(self) -> Task[None]:
+        return self._source.poll()
+
+
+class Source(BenchDevice):
+    """The light path as one device: the monochromator, and the slides that each band needs.
+
+    Attributes:
+        monochromator_nm: The monochromator's reading, on its own scale.
+        rotator_deg: The angle of the polarizer or retarder that was read last.
+        shutter_open: Always true on a bench without a shutter.
+    """
+
+    monochromator_nm = Component(Readback, units="nm", precision=2, kind="hinted")
+    rotator_deg = Component(Readback, units="deg", precision=2)
+    shutter_open = Component(Readback, value=False)
+
+    def __init__(
+        self,
+        supervisor: Supervisor,
+        monochromator: Monochromator | None,
+        polarizers: Mapping[str, Polarizer],
+        axes: Mapping[str, Axis],
+        goniometer: Goniometer,
+    ) -> None:
+        super().__init__(supervisor, name="source")
+        self.monochromator, self._polarizers = monochromator, polarizers
+        self._axes, self._goniometer = axes, goniometer
+        self.shutter: Shutter | None = monochromator.shutter if monochromator else None
+        error = self.bench.optics.wavelength_error_nm
+        self._offset_nm = error.value if error else 0.0  # true minus read
+        # A scan's `source` and `detector`, which replace those of the bands.
+        self.overrides: tuple[str | None, str | None] = None, None
+        self.selected: Illumination | None = None
+        self._stages: dict[str, float] = {}  # as the selected light path needs them
+
+        self.wavelength = Wavelength(self)
+        self.wavelength.job_for = self._job_for_wavelength
+        ends_nm = [end for band in self.bench.bands for end in band.range_nm]
+        self.limit_wavelengths((min(ends_nm), max(ends_nm)))
+        self.assume(_USUAL_NM)
+        for polarizer in polarizers.values():
+            polarizer.readback.subscribe(_copying_to(self.rotator_deg), run=False)
+        if monochromator is None:
+            self.shutter_open.update(True)
+            return
+        monochromator.shutter.is_open.subscribe(_copying_to(self.shutter_open), run=False)
+        monochromator.shutter.open_safely = self._open_for_present_pose
+        monochromator.wavelength.readback.subscribe(self._on_monochromator, run=False)
+        monochromator.wavelength.job_for = lambda read_nm: self._job_for_wavelength(
+            read_nm + self._offset_nm
         )
-        self._rotators: dict[bool, Rotator | None] = {
-            analyzed: instruments.optional(name, Rotator)
-            for analyzed, name in ((False, "polarizer"), (True, "retarder"))
-        }
-        self._controllers: dict[str, Controller] = {
-            name: instruments.of(axis.controller, Controller) for name, axis in bench.axes.items()
-        }
-        self.lamps = {
-            name: Lamp(name, source.lamp, instruments)
-            for name, source in bench.sources.items()
-            if source.lamp
-        }
-        error = bench.optics.wavelength_error_nm
-        self._offset_nm = error.value if error else 0.0
-        self.monochromator_nm = self.rotator_deg = math.nan  # as read back
-        self.forget()
 
-    def forget(self) -> None:
-        """After a fault or a stop, nothing counts as being where it was put."""
-        self.shutter_open: bool | None = None
-        self._stages: dict[str, float] = {}
-        self._tuning: tuple[object, ...] = ()
-        self._turn: tuple[object, ...] = ()
+    def set(self, wavelength_nm: float | Illumination) -> StatusBase:
+        """Select the band of a wavelength in nanometres and tune to it, with the shutter closed.
 
-    def set(self, wavelength_nm: float) -> StatusBase:
-        """Select the band of a wavelength and tune to it, with the shutter closed."""
+        Raises:
+            RefusedError: If the bench does not cover the wavelength. Nothing has moved.
+        """
+        if isinstance(wavelength_nm, Illumination):
+            wanted = wavelength_nm
+            job = Job(partial(self.select, wanted), moves=partial(self.must_slide, wanted))
+            return self.supervisor.start(job)
+        return self.wavelength.set(wavelength_nm)
+
+    def limit_wavelengths(self, limits_nm: tuple[float, float]) -> None:
+        """Set the limits of the wavelength's positioners."""
+        self.wavelength.set_limits(limits_nm)
+        if self.monochromator is not None:
+            low_nm, high_nm = (limit_nm - self._offset_nm for limit_nm in limits_nm)
+            self.monochromator.wavelength.set_limits((low_nm, high_nm))
+
+    def assume(self, wavelength_nm: float) -> None:
+        """Take a wavelength, or the nearest limit, as the one to measure at until one is set."""
+        low_nm, high_nm = self.wavelength.limits
+        self.wavelength.setpoint.update(float(min(max(wavelength_nm, low_nm), high_nm)))
+
+    def assume_read_back(self) -> None:
+        """Measure where the monochromator stands until a wavelength is set, if that is allowed."""
+        wavelength_nm = round(self.wavelength.readback.last, 1)
+        with suppress(RefusedError):
+            self.wavelength.check_value(wavelength_nm)
+            if self._uses_monochromator(self.illumination_at(wavelength_nm)):
+                self.assume(wavelength_nm)
+
+    def illumination_at(self, wavelength_nm: float) -> Illumination:
+        """Return the setting for a wavelength. Raises RefusedError if there is none."""
         try:
-            path = light_path(self.bench, wavelength_nm)
+            path = light_path(self.bench, wavelength_nm, *self.overrides)
         except NoLightPathError as error:
             raise RefusedError(f"source: {error.args[1]}") from None
-        stages = stage_positions(self.bench, path, "reflected")
-        return self.launch(lambda: self.select(path, wavelength_nm, stages))
+        return Illumination(path, wavelength_nm)
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "monochromator_nm": self.monochromator_nm,
-            "rotator_deg": self.rotator_deg,
-            "shutter_open": bool(self.shutter_open),
-        }
+    def for_present_pose(self) -> Illumination:
+        """The setting for the wavelength that was set, and the beam that the detector sees."""
+        wanted = self.illumination_at(self.wavelength.setpoint.last)
+        return wanted._replace(beam=self._goniometer.beam)
 
-    def has_stages_at(self, stages: dict[str, float]) -> bool:
-        return stages.items() <= self._stages.items()
+    def polarizer_for(self, step: AcquisitionStep) -> Polarizer | None:
+        """The polarizer or the retarder that a step of a plan turns, if it turns one."""
+        if math.isnan(step.setting_deg):
+            return None
+        return self._polarizers.get("retarder" if step.analyzed else "polarizer")
 
-    def select(
-        self,
-        path: LightPath,
-        wavelength_nm: float,
-        stages: dict[str, float],
-        setting_deg: float = math.nan,
-        analyzed: bool = False,
-    ) -> Task[None]:
-        """Moves only what differs, and all of it at once."""
-        tasks = [self._slide(*each) for each in sorted(stages.items() - self._stages.items())]
-        tuning = (wavelength_nm, path.grating, path.filter)
-        if self.monochromator and not math.isnan(wavelength_nm) and tuning != self._tuning:
-            tasks.append(self._tune(self.monochromator, wavelength_nm, path))
-        rotator = self._rotators[analyzed]
-        if rotator and not math.isnan(setting_deg) and (analyzed, setting_deg) != self._turn:
-            tasks.append(self._rotate(rotator, analyzed, setting_deg))
+    def is_at(self, wanted: Illumination) -> bool:
+        """Whether the optics have confirmed this setting, with no fault or stop since."""
+        if wanted != self.selected or self.must_slide(wanted):
+            return False
+        tuning_nm = self._tuning_nm(wanted)
+        if self.monochromator is None or tuning_nm is None:
+            return True
+        return self.monochromator.is_at(wanted.path, tuning_nm)
+
+    def must_slide(self, wanted: Illumination) -> bool:
+        """Whether a setting moves any slide. The beam may sweep over the detector meanwhile."""
+        stages = self._stages_for(wanted)
+        return not all(self._axes[name].is_at(position) for name, position in stages.items())
+
+    def select(self, wanted: Illumination, keep_adjustments: bool = False) -> Task[None]:
+        """The task that moves whatever differs from a setting, all at once.
+
+        With `keep_adjustments`, a slide that the user has moved stays there, unless this setting
+        differs from the last in that very slide.
+        """
+        stages = self._stages_for(wanted)
+        tasks = []
+        for name, position in sorted(stages.items()):
+            axis = self._axes[name]
+            if not keep_adjustments or axis.wanted is None or position != self._stages.get(name):
+                axis.wanted = position
+            if not axis.is_at(axis.wanted):
+                tasks.append(axis._ensure(axis.wanted))
+        self.selected, self._stages = wanted, stages
+        tuning_nm = self._tuning_nm(wanted)
+        if self.monochromator is not None and tuning_nm is not None:
+            tasks.append(self.monochromator.tune(wanted.path, tuning_nm))
         yield from together(self.clock, *tasks)
+        if wanted.wavelength_nm is not None:
+            self.wavelength.setpoint.update(float(wanted.wavelength_nm))
+            if tuning_nm is None:
+                self.wavelength.report(wanted.wavelength_nm)
 
-    def shutter(self, is_open: bool) -> Task[None]:
-        if self.monochromator and self.shutter_open != is_open:
-            self.shutter_open = None
-            yield from self.monochromator.shutter(is_open)
-        self.shutter_open = is_open or self.monochromator is None
+    def restore(self, wanted: Illumination, keep_adjustments: bool) -> Task[None]:
+        """The task that makes sure of a setting just before a reading, as after a fault."""
+        if not self.is_at(wanted):
+            if self.must_slide(wanted):
+                yield from self.supervisor.before_motion()
+            yield from self.select(wanted, keep_adjustments)
 
-    def _slide(self, axis: str, position: float) -> Task[None]:
-        self._stages.pop(axis, None)
-        yield from self._controllers[axis].move(axis, position)
-        self._stages[axis] = position
+    def open_shutter(self) -> Task[None]:
+        """The task that opens the shutter, if there is one. The optics must have been set."""
+        if self.shutter is not None:
+            yield from self.shutter._command(True)
 
-    def _tune(self, device: Monochromator, wavelength_nm: float, path: LightPath) -> Task[None]:
-        self._tuning = ()
-        self.monochromator_nm = yield from device.tune(
-            wavelength_nm - self._offset_nm, path.grating, path.filter, self._bandwidth_nm
-        )
-        self._tuning = (wavelength_nm, path.grating, path.filter)
+    def close_shutter(self) -> Task[None]:
+        """The task that closes the shutter, if there is one and its instrument is connected."""
+        if self.shutter is not None and self.supervisor.drivers["monochromator"].identity:
+            yield from self.shutter.close()
 
-    def _rotate(self, rotator: Rotator, analyzed: bool, angle_deg: float) -> Task[None]:
-        self._turn = ()
-        self.rotator_deg = yield from rotator.turn(angle_deg)
-        self._turn = (analyzed, angle_deg)
+    def poll(self) -> Task[None]:
+        for device in (self.monochromator, *self._polarizers.values()):
+            if device is not None:
+                yield from device.poll()
+
+    def _job_for_wavelength(self, wavelength_nm: float) -> Job:
+        wanted = self.illumination_at(wavelength_nm)
+
+        def task() -> Task[None]:
+            if self.monochromator is not None:
+                self.monochromator.require_command()
+            yield from self.close_shutter()
+            yield from self.select(wanted)
+
+        return Job(task, moves=partial(self.must_slide, wanted))
+
+    def _open_for_present_pose(self) -> Task[None]:
+        """Open the shutter for the user, with the attenuator in if the detector needs it."""
+        yield from self._goniometer.confirm()
+        yield from self.restore(self.for_present_pose(), keep_adjustments=True)
+        yield from self.supervisor.check_interlocks()
+        yield from self.open_shutter()
+
+    def _stages_for(self, wanted: Illumination) -> dict[str, float]:
+        return stage_positions(self.bench, wanted.path, wanted.beam, wanted.analyzed)
+
+    def _tuning_nm(self, wanted: Illumination) -> float | None:
+        """What the monochromator must read; None if the detector takes all wavelengths at once."""
+        if wanted.wavelength_nm is None or not self._uses_monochromator(wanted):
+            return None
+        return wanted.wavelength_nm - self._offset_nm
+
+    def _uses_monochromator(self, wanted: Illumination) -> bool:
+        return self.bench.detector_kind(wanted.path.detector).needs_monochromator
+
+    def _on_monochromator(self, value: float, **_: Any) -> None:
+        self.monochromator_nm.update(value)
+        if self.selected is None or self._uses_monochromator(self.selected):
+            self.wavelength.report(value + self._offset_nm)
+
+
+def _copying_to(signal: Readback) -> Callable[..., None]:
+    """A subscriber that repeats another signal's values in this one."""
+    return lambda value, **_: signal.update(value)

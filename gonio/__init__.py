@@ -8,23 +8,48 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gonio.errors import GonioError, RefusedError, StoppedError
+from gonio.lazy import lazy_attributes
 
 if TYPE_CHECKING:
-    from gonio.acquisition.characterizing import characterize
+    from gonio.acquisition.characterizing import CharacterizationResult, characterize
+    from gonio.acquisition.checking import CheckedScan, Refusal
+    from gonio.acquisition.connection import Connection, connect
     from gonio.acquisition.measurement import Measurement
     from gonio.api import begin, check, evaluate, export, open_run, resume, run, run_campaign
+    from gonio.campaign.summary import CampaignSummary
+    from gonio.characterization.findings import Estimate
+    from gonio.devices.operator import Operator, OperatorRequest
+    from gonio.geometry.angles import Geometry
+    from gonio.model.coverage import Coverage
+    from gonio.planning.schedule import Schedule
     from gonio.storage.run import Run
+    from gonio.uncertainty.budget import BudgetLine
+    from gonio.uncertainty.derived import Uncertain
     from gonio.validation.validating import validate
 
 __all__ = [
+    "BudgetLine",
+    "CampaignSummary",
+    "CharacterizationResult",
+    "CheckedScan",
+    "Connection",
+    "Coverage",
+    "Estimate",
+    "Geometry",
     "GonioError",
     "Measurement",
+    "Operator",
+    "OperatorRequest",
+    "Refusal",
     "RefusedError",
     "Run",
+    "Schedule",
     "StoppedError",
+    "Uncertain",
     "begin",
     "characterize",
     "check",
+    "connect",
     "evaluate",
     "export",
     "open_run",
@@ -34,20 +59,32 @@ __all__ = [
     "validate",
 ]
 
-_HOMES = {
-    "characterize": "gonio.acquisition.characterizing",
-    "validate": "gonio.validation.validating",
-    "Measurement": "gonio.acquisition.measurement",
-    "Run": "gonio.storage.run",
-}
+_public_name = lazy_attributes(
+    __name__,
+    {
+        "acquisition.characterizing": "CharacterizationResult characterize",
+        "acquisition.checking": "CheckedScan Refusal",
+        "acquisition.connection": "Connection connect",
+        "acquisition.measurement": "Measurement",
+        "api": "begin check evaluate export open_run resume run run_campaign",
+        "campaign.summary": "CampaignSummary",
+        "characterization.findings": "Estimate",
+        "devices.operator": "Operator OperatorRequest",
+        "geometry.angles": "Geometry",
+        "model.coverage": "Coverage",
+        "planning.schedule": "Schedule",
+        "storage.run": "Run",
+        "uncertainty.budget": "BudgetLine",
+        "uncertainty.derived": "Uncertain",
+        "validation.validating": "validate",
+    },
+)
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("gonio")
-    if name not in __all__:
-        raise AttributeError(f"module 'gonio' has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, "gonio.api")), name)
+    return _public_name(name)
 
 
 def __dir__() -> list[str]:

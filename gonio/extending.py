@@ -5,6 +5,7 @@ from gonio.devices.drivers.instrument import Instrument
 from gonio.devices.drivers.kinds import (
     Arm,
     Controller,
+    LockIn,
     Meter,
     Monochromator,
     Preamp,
@@ -17,7 +18,7 @@ from gonio.devices.drivers.kinds import (
 from gonio.devices.drivers.motion import or_else
 from gonio.devices.drivers.readback import confirm
 from gonio.devices.faults import EmergencyStopError, FaultError, PassingFaultError
-from gonio.devices.links.link import SerialSettings
+from gonio.devices.links.link import Link, SerialSettings
 from gonio.devices.links.tasks import Task
 from gonio.simulators.normals import normals
 from gonio.simulators.wire import Simulator
@@ -28,6 +29,8 @@ __all__ = [
     "EmergencyStopError",
     "FaultError",
     "Instrument",
+    "Link",
+    "LockIn",
     "Meter",
     "Monochromator",
     "PassingFaultError",

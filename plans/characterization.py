@@ -1,4 +1,4 @@
-"""The plan of a characterization: requests to the operator, and series of takes."""
+"""The plan of a characterization: requests to the operator, and series of readings."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,139 +7,140 @@ from itertools import count
 from typing import Any
 
 from gonio.characterization.steps import ORDER, Ask, Comparison, Series, Step, takes_of
-from gonio.devices import ranging
+from gonio.devices.exposure import Exposure
 from gonio.devices.faults import FaultError
-from gonio.devices.links.tasks import Task
-from gonio.devices.reader import Reading
+from gonio.devices.ranging import RangeSetting
 from gonio.devices.rig import Rig
 from gonio.planning.steps import AcquisitionStep
-from gonio.plans.stubs import Plan, Recorder, measuring_run, perform
+from gonio.plans.brackets import Interruptions
+from gonio.plans.recorder import Recorder
+from gonio.plans.run import measuring_run
+from gonio.plans.stubs import Plan, perform, wait_until
 
 _HEADROOM = 2.5  # a sweep may find more light than there was where its range was chosen
-_MOST_LOST_S = 120.0  # of a series; after that, drift would pass for a finding
-_LEAST_SHARE, _MOST_SHARE = 0.05, 0.9  # of full scale, on the more sensitive of two settings
-_NOISIEST_REL = 3e-4  # a tenth of such light would compare two settings no better than 0.1 %
-_MOST_ATTEMPTS = 5
+_MAX_LOST_S = 120.0  # of a series; after that, drift would pass for a finding
+# Of full scale, on the more sensitive of two settings that are compared.
+_MIN_FRACTION, _MAX_FRACTION = 0.05, 0.9
+_MAX_NOISE_REL = 3e-4  # a tenth of such light would compare two settings no better than 0.1 %
+_MAX_ATTEMPTS = 5
 
 
 def characterize(
     rig: Rig, steps: Sequence[Step], md: Mapping[str, Any] | None = None
 ) -> Plan[None]:
-    """Take the steps of a characterization, whose paths have been checked."""
+    """Take the steps of a characterization, whose paths have been checked, as one Bluesky run."""
     recorder = Recorder(rig)
     metadata = {"plan_name": "characterize", **(md or {})}
-    yield from measuring_run(recorder, sources_of(steps), follow(recorder, steps), metadata)
+    yield from measuring_run(recorder, sources_of(steps), take_steps(recorder, steps), metadata)
 
 
 def sources_of(steps: Sequence[Step]) -> list[str]:
-    return list(dict.fromkeys(take.path.source for step in steps for take in takes_of(step)))
+    """Return the names of the sources that some steps use."""
+    return list(dict.fromkeys(each.path.source for step in steps for each in takes_of(step)))
 
 
-def follow(recorder: Recorder, steps: Sequence[Step]) -> Plan[None]:
-    """Each step's blocks are the bracket of its own number."""
-    ladder = _Ladder(recorder, count(len(steps)))
+def take_steps(recorder: Recorder, steps: Sequence[Step]) -> Plan[None]:
+    """Take the steps in turn. The blocks of each are recorded as the bracket of its index."""
+    comparer = _RangeComparer(recorder, count(len(steps)))
     for number, step in enumerate(steps):
         if isinstance(step, Ask):
             yield from _ask(recorder.rig, step)
         elif isinstance(step, Series):
-            yield from _series(recorder, number, step)
+            yield from _read_series(recorder, number, step)
         else:
-            yield from ladder.compare(number, step)
+            yield from comparer.compare(number, step)
 
 
-def _ask(rig: Rig, ask: Ask) -> Plan[None]:
-    yield from perform(rig, partial(rig.ask, ask.text, **ask.task))
+def _ask(rig: Rig, request: Ask) -> Plan[None]:
+    yield from perform(rig, partial(rig.ask, request.text, **request.task))
 
 
-def _series(recorder: Recorder, number: int, series: Series) -> Plan[None]:
-    for _ in range(_MOST_ATTEMPTS):
-        if (yield from _attempt(recorder, number, series)):
+def _read_series(recorder: Recorder, number: int, series: Series) -> Plan[None]:
+    for _ in range(_MAX_ATTEMPTS):
+        if (yield from _attempt_series(recorder, number, series)):
             return
-        recorder.rig.note("a series does not count: it was interrupted for too long")
-    raise FaultError(f"a series was interrupted {_MOST_ATTEMPTS} times; the log says why")
+        recorder.rig.supervisor.log.add("a series does not count: it was interrupted for too long")
+    raise FaultError(f"a series was interrupted {_MAX_ATTEMPTS} times; the log says why")
 
 
-def _attempt(recorder: Recorder, number: int, series: Series) -> Plan[bool]:
-    rig, takes = recorder.rig, series.takes
+def _attempt_series(recorder: Recorder, number: int, series: Series) -> Plan[bool]:
+    """Read a series once. Returns whether it counts."""
+    rig, steps = recorder.rig, series.takes
     recorder.begin(number)
     if series.ranging:
-        level = _level((yield from recorder.take(series.ranging)))
-        steps = rig.detector.steps(series.ranging.path.detector)
-        step = next((each for each in steps if each.capacity >= _HEADROOM * level), steps[-1])
-        takes = [_held(take, step) for take in takes]
-    lamps, start_s = rig.source.lamps.values(), rig.clock.now_s()
-    lost_s, warm_ups = rig.recovery.lost_s, sum(lamp.warm_ups for lamp in lamps)
-    for index, take in enumerate(takes):
+        needed = _HEADROOM * _peak_level((yield from recorder.take(series.ranging)))
+        settings = rig.detector.chains[series.ranging.path.detector].signal.settings
+        setting = next((each for each in settings if each.capacity >= needed), settings[-1])
+        steps = [_on_setting(step, setting) for step in steps]
+    start_s, at_start = rig.clock.now_s(), Interruptions.so_far(rig)
+    for index, step in enumerate(steps):
         if series.every_s:
-            yield from perform(rig, partial(_until, rig, start_s + index * series.every_s))
-        reading = yield from recorder.read(take, series.own_darks)
-        whole = rig.recovery.lost_s - lost_s <= _MOST_LOST_S
-        whole &= warm_ups == sum(lamp.warm_ups for lamp in lamps)
-        yield from recorder.save(reading, closes=whole and index == len(takes) - 1)
-        if not whole:
+            yield from wait_until(rig, start_s + index * series.every_s)
+        exposure = yield from recorder.read(step, series.own_darks)
+        counts = at_start.since(rig, _MAX_LOST_S) is None
+        yield from recorder.save(exposure, closes=counts and index == len(steps) - 1)
+        if not counts:
             return False
     return True
 
 
-def _until(rig: Rig, time_s: float) -> Task[None]:
-    yield max(time_s - rig.clock.now_s(), 0.0)
+def _peak_level(exposure: Exposure) -> float:
+    """The largest reading, in the unit of a setting's capacity."""
+    block = exposure.light
+    return float(abs(block.signal).max()) / block.range * exposure.settings[0].capacity
 
 
-def _level(reading: Reading) -> float:
-    """In the unit of a setting's capacity."""
-    block = reading.light
-    capacity = ranging.Step.of(block.gain_v_per_a, block.range).capacity
-    return float(abs(block.signal).max()) / block.range * capacity
+def _on_setting(step: AcquisitionStep, setting: RangeSetting) -> AcquisitionStep:
+    return step._replace(held=(setting.gain_v_per_a, setting.range))
 
 
-def _held(take: AcquisitionStep, step: ranging.Step) -> AcquisitionStep:
-    return take._replace(held=(step.gain_v_per_a, step.range))
+class _RangeComparer:
+    """Compares each gain and range with its less sensitive neighbour, as the light is dimmed.
 
+    Each pair is compared at the brightest light that both can take. Gains are compared on one
+    range, and ranges on one gain, so that no ratio holds both.
+    """
 
-class _Ladder:
-    """Each setting is compared with its less sensitive neighbour at the brightest light that it
-    can take. Gains are compared on one range, and ranges on one gain, so no ratio holds both."""
-
-    def __init__(self, recorder: Recorder, numbers: Iterator[int]) -> None:
-        self._recorder, self._rig, self._numbers = recorder, recorder.rig, numbers
+    def __init__(self, recorder: Recorder, bracket_numbers: Iterator[int]) -> None:
+        self._recorder, self._rig, self._bracket_numbers = recorder, recorder.rig, bracket_numbers
         self._compared: dict[str, set[tuple[str, float]]] = defaultdict(set)
-        self._finished: set[str] = set()
-        self._asked: Ask | None = None
+        self._finished: set[str] = set()  # the detectors for which dimmer light is of no use
+        self._last_request: Ask | None = None
 
     def compare(self, number: int, comparison: Comparison) -> Plan[None]:
-        take, before = comparison
-        if (name := take.path.detector) in self._finished:
+        """Read one level of light, and compare the pairs of settings that it suits."""
+        step, request = comparison
+        if (detector := step.path.detector) in self._finished:
             return
-        if before and before != self._asked:
-            yield from _ask(self._rig, before)
-            self._asked = before
+        if request and request != self._last_request:
+            yield from _ask(self._rig, request)
+            self._last_request = request
         self._recorder.begin(number)
-        reading = yield from self._recorder.take(take, closes=True)
-        level, steps = _level(reading), self._rig.detector.steps(name)
-        for pair in self._pairs(name, steps, level):
-            series = Series(
-                None, [_held(take, pair[each == "B"]) for each in ORDER], own_darks=True
-            )
-            yield from _series(self._recorder, next(self._numbers), series)
-        too_noisy = reading.net.u > _NOISIEST_REL * reading.net.value
-        if too_noisy or level < _MOST_SHARE * steps[0].capacity:
-            self._finished.add(name)
+        exposure = yield from self._recorder.take(step, closes=True)
+        level, settings = _peak_level(exposure), self._rig.detector.chains[detector].signal.settings
+        for first, second in self._new_pairs(detector, settings, level):
+            steps = [_on_setting(step, first if letter == "A" else second) for letter in ORDER]
+            series = Series(None, steps, own_darks=True)
+            yield from _read_series(self._recorder, next(self._bracket_numbers), series)
+        too_noisy = exposure.normalized.u > _MAX_NOISE_REL * exposure.normalized.value
+        if too_noisy or level < _MAX_FRACTION * settings[0].capacity:
+            self._finished.add(detector)
 
-    def _pairs(
-        self, name: str, steps: list[ranging.Step], level: float
-    ) -> Iterator[tuple[ranging.Step, ranging.Step]]:
-        gains = sorted({step.gain_v_per_a for step in steps if step.gain_v_per_a > 0})
-        ranges = sorted({step.range for step in steps})
-        for step in steps:
-            if not _LEAST_SHARE <= level / step.capacity < _MOST_SHARE:
+    def _new_pairs(
+        self, detector: str, settings: list[RangeSetting], level: float
+    ) -> Iterator[tuple[RangeSetting, RangeSetting]]:
+        gains = sorted({setting.gain_v_per_a for setting in settings if setting.gain_v_per_a > 0})
+        ranges = sorted({setting.range for setting in settings})
+        for setting in settings:
+            if not _MIN_FRACTION <= level / setting.capacity < _MAX_FRACTION:
                 continue
-            _, gain, scale = step
+            _, gain, full_scale = setting
             neighbours = {}
             if lower := [each for each in gains if each < gain]:
-                neighbours["gain", gain] = ranging.Step.of(lower[-1], scale)
-            if higher := [each for each in ranges if each > scale]:
-                neighbours["range", scale] = ranging.Step.of(gain, higher[0])
+                neighbours["gain", gain] = RangeSetting.of(lower[-1], full_scale)
+            if higher := [each for each in ranges if each > full_scale]:
+                neighbours["range", full_scale] = RangeSetting.of(gain, higher[0])
             for key, neighbour in neighbours.items():
-                if key not in self._compared[name]:
-                    self._compared[name].add(key)
-                    yield step, neighbour
+                if key not in self._compared[detector]:
+                    self._compared[detector].add(key)
+                    yield setting, neighbour

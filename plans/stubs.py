@@ -1,191 +1,107 @@
-"""The steps that plans are built from.
+"""Stubs that move and trigger the bench, and come through a pause at any message.
 
-Resuming replays the messages since the last checkpoint, and not the plan's Python. So each step
-sets every state that it needs after its own checkpoint, and looks at its result only after the
-next one.
+After a pause the RunEngine replays the messages since the last checkpoint, but not the plan's
+Python, and with rewinding off it replays nothing. A job that the pause has cut short reports
+success either way. So each stub here looks at the devices after its closing checkpoint, and
+repeats what is not done.
 """
 
-import json
-import time
-from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
-from bluesky.preprocessors import finalize_wrapper, run_wrapper
-from bluesky.utils import IllegalMessageSequence, Msg
+from bluesky import plan_stubs as bps
+from bluesky.utils import Msg
 
-from gonio.devices.base import data_key
+from gonio.devices.exposure import DarkLookup, Exposure
 from gonio.devices.links.tasks import T, Task
-from gonio.devices.reader import Reading
 from gonio.devices.rig import Rig
-from gonio.errors import GonioError
+from gonio.devices.source import Illumination
+from gonio.devices.supervisor import Job
 from gonio.planning.steps import AcquisitionStep
 
 Plan: TypeAlias = Generator[Msg, Any, T]
+"""A Bluesky plan: a generator of messages that returns a result."""
 
 _GROUP = "gonio"
 
 
-class _Stream:
-    """Puts values that are already at hand into the documents."""
-
-    parent = None
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self._values: Mapping[str, Any] = {}
-
-    def emit(self, values: Mapping[str, Any]) -> Plan[None]:
-        self._values = values
-        try:
-            yield Msg("create", name=self.name)
-            yield Msg("read", self)
-            yield Msg("save")
-        except Exception:
-            with suppress(IllegalMessageSequence):
-                yield Msg("drop")  # a half-made event would fail the clean-up's own
-            raise
-        yield Msg("checkpoint")
-
-    def read(self) -> dict[str, dict[str, Any]]:
-        now = time.time()
-        return {key: {"value": value, "timestamp": now} for key, value in self._values.items()}
-
-    def describe(self) -> dict[str, dict[str, Any]]:
-        return {key: data_key(self.name, value) for key, value in self._values.items()}
-
-
-class _Job:
-    """Lets the RunEngine start a job of the rig, and start it again after a pause."""
+class _TriggeredTask:
+    """Lets the RunEngine start a task by triggering it, and start it again after a pause."""
 
     name, parent = "job", None
 
-    def __init__(self, rig: Rig, job: Callable[[], Task[Any]]) -> None:
-        self._rig, self._job = rig, job
+    def __init__(self, rig: Rig, task: Callable[[], Task[Any]]) -> None:
+        self._supervisor, self._task = rig.supervisor, task
         self.results: list[Any] = []
 
     def trigger(self) -> Any:
-        return self._rig.start(self._run)
+        return self._supervisor.start(Job(self._run_once, needs_setup=False))
 
-    def _run(self) -> Task[None]:
+    def _run_once(self) -> Task[None]:
         if not self.results:  # a pause just after its end must not ask the operator twice
-            self.results.append((yield from self._job()))
+            self.results.append((yield from self._task()))
 
 
 def perform(rig: Rig, job: Callable[[], Task[T]]) -> Plan[T]:
-    """Run a job of the rig, such as `rig.park`, to its end."""
-    started = _Job(rig, job)
+    """Run a task on the bench's worker thread, with retries, and return its result.
+
+    Args:
+        rig: The bench.
+        job: A generator function that yields the seconds it wants to wait, such as `rig.park`.
+            It is called again after a transient fault or a pause.
+    """
+    triggered = _TriggeredTask(rig, job)
     yield Msg("null", rig)  # a pause reaches only the devices that the engine has seen
-    while not started.results:
-        yield Msg("checkpoint")
-        yield Msg("trigger", started, group=_GROUP)
-        yield Msg("wait", group=_GROUP)
-        yield Msg("checkpoint")
-    result: T = started.results[-1]
+    while not triggered.results:
+        yield from bps.checkpoint()
+        yield from bps.trigger(triggered, group=_GROUP, wait=True)
+        yield from bps.checkpoint()
+    result: T = triggered.results[0]
     return result
 
 
-class Recorder:
-    """Takes readings and numbers them. Blocks go to the stream `primary`, events to `log`."""
-
-    def __init__(self, rig: Rig, first_number: int = 0) -> None:
-        self.rig, self.number = rig, first_number
-        self.bracket = self.attempt = 0
-        self._streams = {name: _Stream(name) for name in ("primary", "log", "instruments")}
-        # Raises if the last document was not stored. An engine can be set to ignore that.
-        self.require_stored: Callable[[], None] = lambda: None
-
-    def begin(self, bracket: int) -> None:
-        """A new attempt at a bracket, which shares no dark reading with what came before."""
-        self.bracket, self.attempt, self.rig.reader.darks = bracket, self.number, {}
-        self.rig.reader.room_light.oldest = None
-
-    def read(self, take: AcquisitionStep, own_dark: bool = False) -> Plan[Reading]:
-        """Arrange the bench and read the light, and the dark if no fresh one is at hand."""
-        rig, reading = self.rig, None
-        if own_dark:
-            rig.reader.darks = {}
-        while reading is None:
-            yield Msg("checkpoint")
-            yield Msg("set", rig, take, group=_GROUP)
-            yield Msg("wait", group=_GROUP)
-            yield Msg("trigger", rig, group=_GROUP)
-            yield Msg("wait", group=_GROUP)
-            yield Msg("checkpoint")
-            reading = rig.reading
-        return reading
-
-    def save(self, reading: Reading, closes: bool = False) -> Plan[None]:
-        yield from self.flush_log()
-        light, dark = reading.light, reading.dark
-        blocks = [light, dark] if dark and reading.dark_is_new else [light]
-        for block in blocks:
-            block.number, block.bracket, block.attempt = self.number, self.bracket, self.attempt
-            self.number += 1
-        blocks[-1].closes = closes
-        if dark:
-            light.dark, self.rig.reader.darks[reading.setting] = dark.number, dark
-        if reading.dark_in_doubt:
-            self.rig.reader.darks = {}
-        for block in blocks:
-            yield from self._emit("primary", block.fields())
-
-    def take(
-        self, take: AcquisitionStep, own_dark: bool = False, closes: bool = False
-    ) -> Plan[Reading]:
-        reading = yield from self.read(take, own_dark)
-        yield from self.save(reading, closes)
-        return reading
-
-    def flush_log(self) -> Plan[None]:
-        while self.rig.events:
-            yield from self._emit("log", self.rig.events[0]._asdict())
-            del self.rig.events[0]
-
-    def save_identities(self) -> Plan[None]:
-        found = {name: each.identity for name, each in self.rig.instruments.items()}
-        yield from self._emit("instruments", {"identities": json.dumps(found)})
-
-    def _emit(self, stream: str, values: Mapping[str, Any]) -> Plan[None]:
-        yield from self._streams[stream].emit(values)
-        self.require_stored()
+def wait_until(rig: Rig, time_s: float) -> Plan[None]:
+    """Wait until a time on the bench's clock, which a simulation skips forward to."""
+    yield from perform(rig, partial(_waiting_until, rig, time_s))
 
 
-def measuring_run(
-    recorder: Recorder,
-    sources: Sequence[str],
-    body: Plan[T],
-    md: Mapping[str, Any] | None = None,
-    doubts: Sequence[str] | None = None,
-    first: Callable[[], Task[None]] | None = None,
-) -> Plan[None]:
-    """A Bluesky run around `body`: connect and warm up, park at the end, and always leave safe.
+def _waiting_until(rig: Rig, time_s: float) -> Task[None]:
+    yield max(time_s - rig.clock.now_s(), 0.0)
 
-    A run that goes on from an earlier one gives its `doubts` for the operator, even if none.
-    `first` is a job to do once the instruments are connected, before anything moves.
-    """
-    rig = recorder.rig
 
-    def work() -> Plan[None]:
-        yield from perform(rig, rig.connect)
-        yield from recorder.save_identities()
-        if doubts is not None:
-            yield from perform(rig, partial(rig.take_over, doubts))
-        if first is not None:
-            yield from perform(rig, first)
-        yield from perform(rig, partial(rig.get_ready, sources))
-        yield from body
-        yield from perform(rig, rig.park)
+def move(rig: Rig, targets: Mapping[Any, Any]) -> Plan[None]:
+    """Move devices to their targets all at once, and wait. Those already there are left alone."""
+    while not all(device.is_at(target) for device, target in targets.items()):
+        yield from bps.checkpoint()
+        with rig.supervisor.simultaneously():
+            yield from _start_moves(targets)
+        yield from bps.wait(_GROUP)
+        yield from bps.checkpoint()
 
-    def leave_safe() -> Plan[None]:
-        # The RunEngine stops devices only after the clean-up, so this comes first.
-        yield Msg("stop", rig)
-        with suppress(GonioError):  # a full disk must not hide why the run ended
-            yield from recorder.flush_log()
 
-    try:
-        yield from run_wrapper(finalize_wrapper(work(), leave_safe), md=dict(md or {}))
-    except GeneratorExit:
-        rig.stop()  # a halted engine takes no more messages
-        raise
+def expose(rig: Rig, step: AcquisitionStep, earlier_dark: DarkLookup) -> Plan[Exposure]:
+    """Set the bench for a step, and read its light, with a dark unless an earlier one serves."""
+    detector, goniometer = rig.detector, rig.goniometer
+    targets: dict[Any, Any] = {goniometer: step.pose, rig.source: Illumination.of(step)}
+    if polarizer := rig.source.polarizer_for(step):
+        targets[polarizer] = step.setting_deg
+    while True:
+        if lamp := rig.lamps.get(step.path.source):
+            yield from move(rig, {lamp: True})
+        yield from move(rig, {goniometer.holder: step.mount})
+        yield from bps.checkpoint()
+        with rig.supervisor.simultaneously():
+            yield from _start_moves(targets)
+            yield from bps.prepare(detector, step, earlier_dark, group=_GROUP)
+        yield from bps.wait(_GROUP)
+        yield from bps.trigger(detector, group=_GROUP, wait=True)
+        yield from bps.checkpoint()
+        if detector.exposure is not None and detector.exposure.step is step:
+            return detector.exposure
+
+
+def _start_moves(targets: Mapping[Any, Any]) -> Plan[None]:
+    for device, target in targets.items():
+        if not device.is_at(target):
+            yield from bps.abs_set(device, target, group=_GROUP)

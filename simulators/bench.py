@@ -39,7 +39,6 @@ class SimulatedBench:
             and no wedge.
         standard_thickness_mm: The standard's thickness, if it is not the sample's.
         quantity: The name of the measured quantity, which decides how the sample is mounted.
-        by_edge: Hold the sample by its edge, whatever the quantity.
         seed: Chooses the hidden errors, the drift and the noise.
         ideal: Turn hidden errors, drift and noise off.
         clock: The bench's clock. By default a new one, which starts at 0 s.
@@ -68,7 +67,6 @@ class SimulatedBench:
         standard: Surface | None = None,
         standard_thickness_mm: float | None = None,
         quantity: str = "brdf",
-        by_edge: bool = False,
         seed: int = 0,
         ideal: bool = False,
         clock: VirtualClock | None = None,
@@ -78,7 +76,7 @@ class SimulatedBench:
     ) -> None:
         self.surface = surface
         self.hardware = hardware = Hardware(bench, clock or VirtualClock(), seed, ideal)
-        hardware.by_edge = by_edge or QUANTITIES[quantity].by_edge
+        hardware.by_edge = QUANTITIES[quantity].by_edge
         hardware.faults = list(faults)
         self.errors = HiddenErrors(hardware, sample, mounting, repetition)
         self._check_bench()

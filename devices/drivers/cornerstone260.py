@@ -67,6 +67,10 @@ class Cornerstone260(Oriel):
                 "Free it or switch the monochromator off and on"
             )
 
+    def signal_values(self) -> Task[dict[str, float]]:
+        values = yield from super().signal_values()
+        return values | {"shutter": self.query("SHUTTER?", "[OC]") == "O"}
+
     def shut_blindly(self) -> None:
         self.send_urgently("SHUTTER C")
 

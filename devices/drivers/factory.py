@@ -1,8 +1,9 @@
-"""Whether a class that a bench file names can serve, as a driver or through an adapter."""
+"""Making the drivers that a bench file names, and refusing classes that cannot serve."""
 
 import inspect
 from collections.abc import Generator, Iterator
-from typing import get_origin
+from contextlib import suppress
+from typing import Any, get_origin
 
 from ophyd.ophydobj import OphydObject
 
@@ -20,6 +21,8 @@ from gonio.devices.drivers.instrument import Instrument
 from gonio.devices.drivers.kinds import Arm, Controller
 from gonio.devices.drivers.ophyd_adapter import OphydAdapter
 from gonio.devices.links.scheduler import Scheduler
+from gonio.devices.links.tasks import Task
+from gonio.errors import GonioError
 
 _BY_NAME: dict[str, type[OphydAdapter] | str] = {
     "polarizer": OphydRotator,
@@ -29,6 +32,54 @@ _BY_NAME: dict[str, type[OphydAdapter] | str] = {
     "arm": "an arm, whose path between two poses must be the one that was checked",
     "chopper": "a chopper, whose frequency must be watched",
 }
+
+
+class Drivers(dict[str, Instrument]):
+    """The drivers of a bench by the instrument's name. Making them opens nothing."""
+
+    def __init__(self, bench: Bench, scheduler: Scheduler) -> None:
+        super().__init__()
+        self.bench = bench if isinstance(scheduler.clock, WallClock) else bench.with_stand_ins()
+        self.scheduler = scheduler
+        self.prepared: set[str] = set()  # those whose settings have been applied
+        for name in self.bench.instruments:
+            self[name] = new_driver(name, self.bench, scheduler)
+
+    @property
+    def all_prepared(self) -> bool:
+        """Whether every instrument has been connected and given its settings."""
+        return len(self.prepared) == len(self)
+
+    def of_kind(self, name: str, kind: type) -> Any:
+        """Return the driver of that name. Refuses the bench file if it is of another kind."""
+        if not isinstance(self[name], kind):
+            cause = f"{self.bench.instruments[name].driver!r} cannot serve as a {kind.__name__}"
+            raise self.bench.files.refuse(("instruments", name, "driver"), cause)
+        return self[name]
+
+    def connect(self) -> Task[None]:
+        """Open and identify each instrument that is not connected yet. Changes no setting."""
+        for driver in self.values():
+            if not driver.identity:
+                yield from driver.connect()
+
+    def prepare(self) -> Task[None]:
+        """Apply the settings of each instrument that has not had them yet."""
+        for name, driver in self.items():
+            if name not in self.prepared:
+                yield from driver.prepare()
+                self.prepared.add(name)
+
+    def verify(self) -> Task[None]:
+        """Raise a fault if any instrument is in a state in which readings cannot be trusted."""
+        for driver in self.values():
+            yield from driver.verify()
+
+    def disconnect(self) -> None:
+        """Close every link, whichever fails."""
+        for driver in self.values():
+            with suppress(GonioError, OSError):
+                driver.disconnect()
 
 
 def new_driver(name: str, bench: Bench, scheduler: Scheduler) -> Instrument:

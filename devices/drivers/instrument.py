@@ -3,8 +3,6 @@
 import re
 from typing import Any, ClassVar
 
-from ophyd import Device
-
 from gonio.config.bench import Bench
 from gonio.config.fields import Section
 from gonio.devices.links.link import Link, SerialSettings
@@ -14,7 +12,7 @@ from gonio.devices.links.tasks import Task, done
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
 
-class Instrument(Device):  # type: ignore[misc]
+class Instrument:
     """An instrument of the bench file. Creating it checks its options and opens nothing."""
 
     Options: ClassVar[type[Section]] = Section
@@ -26,9 +24,8 @@ class Instrument(Device):  # type: ignore[misc]
     IF_SILENT: ClassVar[str] = ""
 
     def __init__(self, name: str, bench: Bench, scheduler: Scheduler) -> None:
-        super().__init__(name=name)
+        self.name = name
         self.bench = bench
-        self.scheduler = scheduler
         self.clock = scheduler.clock
         self.entry = bench.instruments[name]
         self.options: Any = bench.files.validate(
@@ -61,6 +58,17 @@ class Instrument(Device):  # type: ignore[misc]
         Asked before `prepare`, which would wipe out the signs of a power cut.
         """
         return done([])
+
+    def signal_values(self) -> Task[dict[str, float]]:
+        """Ask the instrument for its present state, for the signals of its ophyd device.
+
+        Returns:
+            Values by the name of the device's component, in that component's unit: for
+            example `range` of a meter, `frequency` of a chopper, or `wavelength`, `grating`,
+            `filter` and `shutter` (1 if open) of a monochromator. A component that is left out
+            keeps its last confirmed value, with the time at which it was confirmed.
+        """
+        return done({})
 
     def halt(self) -> None:
         """Stop all motion now, from any thread, without waiting for a reply."""

@@ -91,6 +91,14 @@ class Keithley6485(Meter):
         self._select(self._range_a)
         scpi.apply(self, {"SYST:AZER": int(self.options.autozero), "SYST:ZCOR": 1, "SYST:ZCH": 0})
 
+    def signal_values(self) -> Task[dict[str, float]]:
+        yield from self._idle()
+        found_a = self.ask_number("CURR:RANG?")  # 105 % of the nominal value
+        return {
+            "range": min(self.ranges, key=lambda nominal_a: abs(nominal_a - found_a)),
+            "power_line_cycles": self.ask_number("CURR:NPLC?"),
+        }
+
     def set_range(self, full_scale: float) -> Task[None]:
         self._range_a = self.ranges[index_of(self, "range", full_scale, self.ranges)]
         yield from self._idle()

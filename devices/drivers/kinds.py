@@ -71,6 +71,8 @@ class Meter(Instrument, ABC):
 
     ranges: tuple[float, ...] = (1.0,)  # full scales, rising
     low_pass: tuple[float, int] = (float("nan"), 0)  # its time constant in s, and its order
+    # Such as "A" or "V". By default volts behind a preamplifier or a chopper, or else amperes.
+    reading_unit: str | None = None
 
     def set_range(self, full_scale: float) -> Task[None]:
         return done(None)
@@ -82,6 +84,18 @@ class Meter(Instrument, ABC):
     @abstractmethod
     def sample(self, count: int, reading_s: float) -> Task[Samples]:
         """Readings `reading_s` apart, each covering as much of that time as the meter can."""
+
+
+class LockIn(Meter, ABC):
+    """A meter that demodulates at the chopper's frequency."""
+
+    @abstractmethod
+    def check_time_constant(self, time_constant_s: float) -> None:
+        """Raise RefusedError unless the instrument and the bench allow this time constant."""
+
+    @abstractmethod
+    def set_time_constant(self, time_constant_s: float) -> Task[None]:
+        """Set and confirm the time constant, and keep it over reconnections."""
 
 
 class Preamp(Instrument, ABC):

@@ -10,7 +10,7 @@ from gonio.devices.drivers.instrument import NUMBER, Instrument
 from gonio.devices.drivers.readback import PRINTABLE, confirm, identified
 from gonio.devices.faults import FaultError, PassingFaultError
 from gonio.devices.links.link import SerialSettings
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, done
 
 # In the order of their numbers on the wire.
 Blade = Literal[
@@ -90,6 +90,9 @@ class MC2000B(Instrument):
                 "Check that it is enabled, that the blade turns freely, and the cable to its head"
             )
         yield from ()
+
+    def signal_values(self) -> Task[dict[str, float]]:
+        return done({"frequency": self._get("refoutfreq")})
 
     def _at_speed(self, found_hz: float) -> bool:
         wanted_hz: float = self.options.frequency_hz

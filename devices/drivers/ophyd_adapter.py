@@ -52,7 +52,6 @@ class OphydAdapter(Instrument):
 
     def __init__(self, name: str, bench: Bench, scheduler: Scheduler, device_class: type) -> None:
         super().__init__(name, bench, Scheduler(scheduler.clock, lambda *_: _NoWire()))
-        self.scheduler = scheduler
         arguments = {"name": name, **self.options.arguments}
         try:
             inspect.signature(device_class).bind(**arguments)

@@ -12,7 +12,7 @@ from gonio.devices.drivers.kinds import Monochromator
 from gonio.devices.drivers.motion import Interruptible, or_else
 from gonio.devices.faults import FaultError
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, done
 from gonio.errors import RefusedError
 
 ADVICE = "Check the bench's [[bands]] against what is fitted, and that nothing jams; then resume"
@@ -56,6 +56,14 @@ class Oriel(Interruptible, Monochromator):
         yield from ()
         units = self.query(self.MARK, self.MARK_REPLY)
         return [] if units == "NM" else [f"its unit is {units}; a run will set it to NM"]
+
+    def signal_values(self) -> Task[dict[str, float]]:
+        values = {"wavelength": self._wavelength_nm()}
+        # Only the accessories that the bench uses are sure to be fitted.
+        for part in self.SELECT:
+            if any(getattr(band, part) is not None for band in self.bench.bands):
+                values[part] = self.selected(part) or 0
+        return done(values)
 
     def use_nanometres(self, command: str) -> Task[None]:
         self.confirmed.clear()

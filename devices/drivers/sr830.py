@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field
 from gonio.config.bench import Bench
 from gonio.config.fields import Number, Positive, Section
 from gonio.devices.drivers.instrument import NUMBER
-from gonio.devices.drivers.kinds import Meter, Samples
+from gonio.devices.drivers.kinds import LockIn, Samples
 from gonio.devices.drivers.readback import (
     PRINTABLE,
     confirm,
@@ -20,7 +20,7 @@ from gonio.devices.drivers.readback import (
 )
 from gonio.devices.faults import PassingFaultError
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, done
 
 _TIME_CONSTANTS_S = tuple(float(f"{m}e{e}") for e in range(-5, 5) for m in (1, 3))
 _RANGES_V = tuple(float(f"{m}e{e}") for e in range(-9, 1) for m in (1, 2, 5))[1:28]
@@ -55,7 +55,7 @@ def _offered(time_constant_s: float) -> float:
     return time_constant_s
 
 
-class SR830(Meter):
+class SR830(LockIn):
     class Options(Section):
         time_constant_s: Annotated[Number, AfterValidator(_offered)] = 0.03
         slope_db: Literal[6, 12, 18, 24] = 24
@@ -83,6 +83,7 @@ class SR830(Meter):
         if self._gpib:
             self.WRITE_END = self.READ_END = b"\n"  # type: ignore[misc]
         self.ranges = _INPUTS[options.input]
+        self.reading_unit = "A" if options.input.startswith("current") else "V"
         self._range = len(self.ranges) - 1
         self._order: int = options.slope_db // 6
         self.low_pass = options.time_constant_s, self._order
@@ -90,15 +91,7 @@ class SR830(Meter):
         self._reference_hz = options.reference_hz or (
             chopper.options.get("frequency_hz") if chopper else None
         )
-        least_s = self._settling_s(_INDEPENDENT_REL)
-        for key, detector in bench.detectors.items():
-            if name in (detector.meter, detector.monitor) and detector.reading_s < least_s:
-                raise bench.files.refuse(
-                    ("detectors", key, "reading_s"),
-                    f"readings of {name!r} less than {least_s:.2g} s apart share their noise, so "
-                    "its uncertainty would come out too small; lengthen this or shorten its "
-                    "time_constant_s",
-                )
+        self._require_independent_readings(options.time_constant_s)
 
     def identify(self) -> Task[str]:
         # Until it is told otherwise, it may answer on its other interface.
@@ -141,6 +134,30 @@ class SR830(Meter):
         self.send("*CLS")
         yield from ()
 
+    def signal_values(self) -> Task[dict[str, float]]:
+        full_scale = int(self.ask("SENS?", r"1?\d|2[0-6]")[0])
+        scales = _RANGES_A if self.reading_unit == "A" else _RANGES_V
+        return done(
+            {
+                "range": scales[full_scale],
+                "time_constant": _TIME_CONSTANTS_S[int(self.ask("OFLT?", r"1?\d")[0])],
+                "slope": 6 * (int(self.ask("OFSL?", "[0-3]")[0]) + 1),
+                "phase": self.ask_number("PHAS?"),
+                "frequency": self.ask_number("FREQ?"),
+            }
+        )
+
+    def check_time_constant(self, time_constant_s: float) -> None:
+        index_of(self, "time constant", time_constant_s, _TIME_CONSTANTS_S)
+        self._require_independent_readings(time_constant_s)
+
+    def set_time_constant(self, time_constant_s: float) -> Task[None]:
+        index = index_of(self, "time constant", time_constant_s, _TIME_CONSTANTS_S)
+        self.options = self.options.model_copy(update={"time_constant_s": _TIME_CONSTANTS_S[index]})
+        self.low_pass = self.options.time_constant_s, self._order
+        confirm(self, "OFLT", index, self.ask_number(f"OFLT {index};OFLT?"))
+        return done(None)
+
     def set_range(self, full_scale: float) -> Task[None]:
         self._range = index_of(self, "range", full_scale, self.ranges)
         confirm(self, "SENS", self._range, self.ask_number(f"SENS {self._range};SENS?"))
@@ -165,6 +182,17 @@ class SR830(Meter):
         self._check_reference(status)
         beyond = max(map(abs, values), default=0.0) > self.ranges[self._range]
         return Samples(values, times_s, beyond or bool(status & _OVERLOAD))
+
+    def _require_independent_readings(self, time_constant_s: float) -> None:
+        least_s = time_constant_s * settling_time_constants(self._order, _INDEPENDENT_REL)
+        for key, detector in self.bench.detectors.items():
+            if self.name in (detector.meter, detector.monitor) and detector.reading_s < least_s:
+                raise self.bench.files.refuse(
+                    ("detectors", key, "reading_s"),
+                    f"readings of {self.name!r} less than {least_s:.2g} s apart share their "
+                    "noise, so its uncertainty would come out too small; lengthen this or shorten "
+                    "its time_constant_s",
+                )
 
     def _settling_s(self, residual_rel: float) -> float:
         time_constant_s: float = self.options.time_constant_s

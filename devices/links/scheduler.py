@@ -1,10 +1,10 @@
-"""What the devices of one bench share: a clock, a way to open links and one worker thread."""
+"""What the drivers of one bench share: a clock, a way to open links, and one worker thread."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
-
-from ophyd.status import StatusBase
 
 from gonio.clock import Clock, WallClock
 from gonio.devices.faults import InterruptError
@@ -17,59 +17,75 @@ from gonio.devices.links.transports import transport_for
 Wiring = Callable[[str, str | None, SerialSettings], Transport]
 
 
+@dataclass
+class _Ticket:
+    """A task that is queued or running."""
+
+    shielded: bool
+    background: bool
+    started: bool = False
+    cancelled_with: InterruptError | None = None
+
+
 class Scheduler:
-    """All I/O happens on the worker: a blocked RunEngine would drop pauses and suspensions."""
+    """Runs tasks one after the other on a worker thread, where all instrument I/O happens.
+
+    The RunEngine's own thread is thus never blocked by a move or a reading, and stays free to
+    serve pauses and suspenders.
+    """
 
     def __init__(self, clock: Clock | None = None, wiring: Wiring = transport_for) -> None:
         self.clock = clock or WallClock()
+        self.cancellations = 0
         self._wiring = wiring
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="gonio-bench")
-        self._epoch = 0
-        self._cancel_quietly = True
-        self._cancel_reason = ""
-        self._shielded: set[Task[Any]] = set()
+        self._worker_thread: threading.Thread | None = None
+        self._unfinished: dict[Task[Any], _Ticket] = {}
+
+    @property
+    def on_worker(self) -> bool:
+        """Whether the caller is the worker thread, which must not wait for another task."""
+        return threading.current_thread() is self._worker_thread
+
+    @property
+    def busy(self) -> bool:
+        """Whether a task is running or queued, other than one in the background."""
+        tickets = list(self._unfinished.values())
+        return self.on_worker or any(not ticket.background for ticket in tickets)
 
     def link(self, channel: str, address: str | None, serial: SerialSettings) -> Link:
+        """Make the link to an instrument, without opening it."""
         return Link(channel, self._wiring(channel, address, serial), self.clock)
 
-    def submit(self, task: Task[T]) -> "Future[T]":
-        epoch = self._epoch
-        return self._worker.submit(
-            finish, self.clock, task, lambda: epoch != self._epoch and task not in self._shielded
-        )
+    def submit(
+        self, task: Task[T], shielded: bool = False, background: bool = False
+    ) -> "Future[T]":
+        """Queue a task. No `cancel` ends a shielded one, such as the closing of the shutter."""
+        self._unfinished[task] = ticket = _Ticket(shielded, background)
+        return self._worker.submit(self._execute, task, ticket)
 
-    def run(self, task: Task[T]) -> T:
-        return self.submit(task).result()
+    def run(self, task: Task[T], shielded: bool = False) -> T:
+        """Queue a task, wait for it, and return its result."""
+        return self.submit(task, shielded).result()
 
-    def run_shielded(self, task: Task[T]) -> T:
-        """As `run`, but no `cancel` ends it: a second Ctrl-C must not leave the shutter open."""
-        self._shielded.add(task)
-        try:
-            return self.run(task)
-        finally:
-            self._shielded.discard(task)
-
-    def start(self, task: Task[Any]) -> StatusBase:
-        status = StatusBase()
-
-        def report(future: "Future[Any]") -> None:
-            error = future.exception()
-            # A status that fails during a pause would make the resume fail too.
-            if error is None or (isinstance(error, InterruptError) and self._cancel_quietly):
-                status.set_finished()
-            elif isinstance(error, InterruptError) and self._cancel_reason:
-                status.set_exception(InterruptError(self._cancel_reason))
-            else:
-                status.set_exception(error)
-
-        self.submit(task).add_done_callback(report)
-        return status
-
-    def cancel(self, quietly: bool = True, reason: str = "") -> None:
-        """End the running job and those queued, from any thread. Returns at once."""
-        self._cancel_quietly, self._cancel_reason = quietly, reason
-        self._epoch += 1
+    def cancel(self, error: InterruptError, only_queued: bool = False) -> None:
+        """End the running task and those queued with `error`. Any thread may call this."""
+        for ticket in list(self._unfinished.values()):
+            if not (ticket.shielded or ticket.cancelled_with or (only_queued and ticket.started)):
+                ticket.cancelled_with = error
+        self.cancellations += 1
 
     def close(self) -> None:
-        self.cancel()
+        """Cancel what is left, and end the worker thread."""
+        self.cancel(InterruptError("the bench was closed"))
         self._worker.shutdown()
+
+    def _execute(self, task: Task[T], ticket: _Ticket) -> T:
+        ticket.started = True
+        self._worker_thread = threading.current_thread()
+        try:
+            return finish(self.clock, task, lambda: ticket.cancelled_with is not None)
+        except InterruptError as error:
+            raise ticket.cancelled_with or error from None
+        finally:
+            del self._unfinished[task]

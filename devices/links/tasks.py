@@ -1,10 +1,12 @@
-"""Operations as generators that yield the seconds they want to wait.
+"""Tasks: operations written as generators that yield the seconds they want to wait.
 
-One thread steps through them on the bench's clock. Moves overlap without more threads, so a seed
-always gives the same numbers. A task that is closed early must stop the motion it started.
+One thread steps through them on the bench's clock. So moves overlap without more threads,
+simulated hours pass in seconds, and a seed always gives the same numbers. A task that is closed
+before its end must stop the motion that it started.
 """
 
 from collections.abc import Callable, Generator
+from contextlib import ExitStack
 from typing import Any, TypeAlias, TypeVar
 
 from gonio.clock import Clock
@@ -12,23 +14,31 @@ from gonio.devices.faults import EmergencyStopError, FaultError, InterruptError
 
 T = TypeVar("T")
 Task: TypeAlias = Generator[float, None, T]
+"""A generator that yields the seconds it wants to wait, and returns its result."""
 
 _SLICE_S = 0.25  # how long a cancellation can go unnoticed during a wait
 
 
+def never() -> bool:
+    """The condition that does not occur, as a default for callbacks."""
+    return False
+
+
 def done(value: T) -> Task[T]:
-    """The task that has nothing to wait for."""
+    """Return a task that gives `value` without waiting."""
     yield from ()
     return value
 
 
 def together(clock: Clock, *tasks: Task[Any]) -> Task[list[Any]]:
-    """Run tasks side by side and return their results. If one fails, the others are closed."""
+    """Run tasks concurrently and return their results. If one fails, the others are closed."""
     if len(tasks) == 1:
         return [(yield from tasks[0])]
     results: list[Any] = [None] * len(tasks)
     wake_s = dict.fromkeys(range(len(tasks)), clock.now_s())
-    try:
+    with ExitStack() as open_tasks:
+        for task in reversed(tasks):
+            open_tasks.callback(task.close)
         while wake_s:
             number = min(wake_s, key=wake_s.__getitem__)
             if (wait_s := wake_s[number] - clock.now_s()) > 0:
@@ -38,21 +48,11 @@ def together(clock: Clock, *tasks: Task[Any]) -> Task[list[Any]]:
             except StopIteration as end:
                 results[number] = end.value
                 del wake_s[number]
-    finally:
-        _close_all(list(tasks))
     return results
 
 
-def _close_all(tasks: list[Task[Any]]) -> None:
-    if tasks:
-        try:
-            tasks[0].close()
-        finally:
-            _close_all(tasks[1:])
-
-
-def finish(clock: Clock, task: Task[T], cancelled: Callable[[], bool] = bool) -> T:
-    """Run a task to its end in this thread."""
+def finish(clock: Clock, task: Task[T], cancelled: Callable[[], bool] = never) -> T:
+    """Run a task to its end in this thread. Raises InterruptError once `cancelled` holds."""
     try:
         while not cancelled():
             try:

@@ -13,12 +13,11 @@ import numpy as np
 
 from gonio.acquisition.controller import RunController
 from gonio.acquisition.session import Session
-from gonio.acquisition.simulating import Simulation, parse_faults, sample_surface, simulation_from
+from gonio.acquisition.simulating import Simulation, simulation_from, simulator_for
 from gonio.characterization.findings import Estimate, InconclusiveError, record_text
 from gonio.characterization.kinds import KINDS, job_for
 from gonio.characterization.levels import levels_of
 from gonio.characterization.steps import Job, Step, UnfitError
-from gonio.clock import VirtualClock
 from gonio.config.bench import require_real_records
 from gonio.config.presets import BenchLike, load_bench
 from gonio.config.scan import ScanLike, load_scan
@@ -26,11 +25,10 @@ from gonio.devices.operator import Operator
 from gonio.errors import GonioError, RefusedError, suggest
 from gonio.formats.export import write_output
 from gonio.planning.positions import ScanPositions, points_of
-from gonio.plans.characterization import follow, sources_of
+from gonio.plans.characterization import sources_of, take_steps
 from gonio.plans.stubs import Plan
 from gonio.report.characterization_plots import characterization_figure
 from gonio.report.figures import save_figure
-from gonio.simulators.bench import SimulatedBench
 from gonio.storage.run import Run
 from gonio.storage.runfile import require_new
 from gonio.storage.setup import Setup
@@ -52,9 +50,9 @@ class Characterization(RunController):
 
     PLAN_NAME = "characterize"
 
-    def __init__(self, job: Job, steps: list[Step], session: Session, recording: RunWriter) -> None:
+    def __init__(self, job: Job, steps: list[Step], session: Session, writer: RunWriter) -> None:
         self.job, self._steps = job, steps
-        super().__init__(session, recording, job.durations_s(steps))
+        super().__init__(session, writer, job.durations_s(steps))
 
     @classmethod
     def begin(
@@ -78,7 +76,7 @@ class Characterization(RunController):
         except UnfitError as error:
             raise RefusedError(f"{bench.name} cannot characterize {what}: {error}") from None
         notes = [*bench.files.notes, *job.scan.notes]
-        simulated = simulated_for(job, simulation, notes) if simulation else None
+        simulated = simulator_for(bench, job.scan, simulation, notes) if simulation else None
         with ExitStack() as undo:
             motions = {"sample": job.motion}
             session = Session(bench, motions, simulated=simulated, operator=operator)
@@ -97,9 +95,9 @@ class Characterization(RunController):
                 notes=(*notes, *session.warnings),
             )
             _make_folder(path.parent)
-            recording = RunWriter.create(path, setup)
-            undo.callback(recording.close)
-            begun = cls(job, steps, session, recording)
+            writer = RunWriter.create(path, setup)
+            undo.callback(writer.close)
+            begun = cls(job, steps, session, writer)
             undo.pop_all()
         return begun
 
@@ -127,17 +125,17 @@ class Characterization(RunController):
         return sources_of(self._steps)
 
     def _body(self) -> Plan[None]:
-        return follow(self._recorder, self._steps)
+        return take_steps(self._recorder, self._steps)
 
     def _results(self) -> None:
         return None
 
-    def _stopped(self, reason: str) -> GonioError:
-        last = (
+    def _stopped_error(self, reason: str) -> GonioError:
+        advice = (
             f"The readings so far are in {self.path}, and no record was written. This "
             "cannot be resumed: take out whatever was put into the beam, and begin again"
         )
-        return GonioError("\n".join([reason, *self.rig.unsafe, last]))
+        return GonioError(f"{super()._stopped_error(reason)}\n{advice}")
 
 
 def characterize(
@@ -157,19 +155,6 @@ def characterize(
     """
     simulation = simulation_from(simulate, seed, ideal)
     return Characterization.begin(what, bench, out, scan, simulation, operator).complete()
-
-
-def simulated_for(job: Job, simulation: Simulation, notes: list[str]) -> SimulatedBench:
-    return SimulatedBench(
-        job.bench,
-        job.scan.sample,
-        sample_surface(job.scan, notes),
-        by_edge=job.scan.scan.measured.held_by_edge,
-        seed=simulation.seed,
-        ideal=simulation.ideal,
-        clock=VirtualClock(simulation.start_s, simulation.speedup),
-        faults=parse_faults(job.bench, simulation.faults),
-    )
 
 
 def _beside(stem: Path, ending: str) -> Path:

@@ -1,13 +1,15 @@
 """A whole scan checked against a bench, with nothing connected."""
 
 import datetime
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gonio.config.bench import Bench
 from gonio.config.presets import BenchLike, load_bench
-from gonio.config.scan import ScanLike, load_scan
+from gonio.config.scan import Scan, ScanLike, load_scan
 from gonio.evaluation.context_loading import context_for
 from gonio.geometry.angles import Geometry
 from gonio.planning.checks import calibration_warnings, light_paths
@@ -19,6 +21,14 @@ _LISTED = 5  # refusals in one message
 
 
 class Refusal(NamedTuple):
+    """A geometry that the bench cannot measure.
+
+    Attributes:
+        geometry: Its four angles in degrees.
+        position_mm: The position (x, y) on the sample.
+        reason: Why not.
+    """
+
     geometry: Geometry
     position_mm: tuple[float, ...]
     reason: str
@@ -29,14 +39,27 @@ class Refusal(NamedTuple):
 
 
 class CheckedScan:
-    """Anything but a geometry that the bench cannot take raises RefusedError."""
+    """A scan that has been checked against a bench, as `gonio.check` returns it.
 
-    def __init__(self, scan: ScanLike, bench: BenchLike) -> None:
+    A geometry that the bench cannot take is listed in `refused`. Any other problem raises
+    RefusedError.
+
+    Attributes:
+        points: The number of points that the scan asks for.
+        refused: The geometries that the bench cannot take.
+        notes: What was assumed in reading the files.
+        warnings: What is allowed, but may be a mistake, such as an expired calibration.
+        schedule: The brackets in the order of measuring them, for `gonio.plans.measure`.
+    """
+
+    def __init__(
+        self, scan: ScanLike, bench: BenchLike, planners: Mapping[str, MotionPlanner] | None = None
+    ) -> None:
         self.bench = bench = load_bench(bench)
         self.scan = scan = load_scan(scan)
         settings = scan.scan
-        paths = light_paths(bench, scan)
-        self.motions = {"sample": MotionPlanner(bench, scan.sample, settings.quantity)}
+        self.paths = paths = light_paths(bench, scan)
+        self.motions = dict(planners or planners_for(bench, scan))
         self.views = place_views(scan, self.motions["sample"])
         self.notes = [*bench.files.notes, *scan.notes]
         self.warnings = [*bench.doubts(), *calibration_warnings(bench, scan, datetime.date.today())]
@@ -48,20 +71,21 @@ class CheckedScan:
             for angles, position, placed in zip(*self.views[:3], strict=True)
             if isinstance(placed, str)
         ]
-        self.schedule = Schedule(settings, self.motions, self.views, self._stances(), paths)
+        self.schedule = Schedule(settings, self.motions, self.views, self._reference_poses(), paths)
 
     @property
     def ok(self) -> bool:
-        """Whether `run` would measure it."""
+        """Whether `gonio.run` would measure it."""
         skips = self.scan.scan.refused == "skip" and len(self.refused) < self.views.requested
         return skips or not self.refused
 
     @cached_property
     def duration_s(self) -> float:
-        """Of the points that are not refused, from the moment that the lamps are warm."""
+        """The estimated time in seconds for the points that are not refused, without warm-up."""
         return float(sum(self.schedule.durations_s()))
 
     def require_ok(self) -> None:
+        """Raise RefusedError, with the first few refusals, unless the scan is `ok`."""
         if self.ok:
             return
         count, total = len(self.refused), self.views.requested
@@ -73,24 +97,34 @@ class CheckedScan:
             lines.append('To measure the others, put refused = "skip" under [scan].')
         raise self.scan.files.refuse(("scan", "geometries"), "\n".join(lines))
 
-    def _stances(self) -> dict[int, ReferencePose]:
+    def _reference_poses(self) -> dict[int, ReferencePose]:
+        """For each view, where the incident beam or the standard is read."""
         poses, motion = self.views.poses, self.motions["sample"]
         standard, reference = self.context.standard, self.scan.reference
         if standard is None or reference is None or not poses:
             return {view: ReferencePose(motion.incident(pose)) for view, pose in poses.items()}
-        shape: dict[str, Any] = {"wedge_deg": (0.0, 0.0)}
-        if reference.thickness_mm is not None:
-            shape["thickness_mm"] = reference.thickness_mm
-        motion = self.motions["reference"] = MotionPlanner(
-            self.bench, self.scan.sample.model_copy(update=shape)
-        )
+        motion = self.motions["reference"]
         wanted = standard.angles_for(self.views.angles_deg[list(poses)])
         angles, which = np.unique(wanted, axis=0, return_inverse=True)
-        stances = []
+        reference_poses = []
         near = next(iter(poses.values()))
         for row, pose in zip(angles.tolist(), motion.place(angles, [0, 0], near=near), strict=True):
             if not isinstance(pose, Pose):
                 cause = f"the standard cannot stand at {Geometry(*row)}: {pose}"
                 raise self.scan.files.refuse(("reference", "geometry"), cause)
-            stances.append(ReferencePose(pose, tuple(row)))
-        return {view: stances[at] for view, at in zip(poses, which.ravel().tolist(), strict=True)}
+            reference_poses.append(ReferencePose(pose, tuple(row)))
+        return {
+            view: reference_poses[at]
+            for view, at in zip(poses, which.ravel().tolist(), strict=True)
+        }
+
+
+def planners_for(bench: Bench, scan: Scan) -> dict[str, MotionPlanner]:
+    """Return a motion planner for the scan's sample and, on a relative bench, for the standard."""
+    planners = {"sample": MotionPlanner(bench, scan.sample, scan.scan.quantity)}
+    if bench.is_relative and scan.reference is not None:
+        shape: dict[str, Any] = {"wedge_deg": (0.0, 0.0)}
+        if scan.reference.thickness_mm is not None:
+            shape["thickness_mm"] = scan.reference.thickness_mm
+        planners["reference"] = MotionPlanner(bench, scan.sample.model_copy(update=shape))
+    return planners

@@ -1,13 +1,15 @@
-"""A plan carried out in the calling thread, with no RunEngine and no files.
+"""Running a plan in the calling thread, with no RunEngine and no files.
 
-For thousands of simulated runs, where the engine's threads and documents would be most of the
-cost. Plans, roles, drivers and simulators are the usual ones, and so are the numbers.
+This is for thousands of simulated runs, where the engine's threads and documents would be most of
+the cost. Plans, devices, drivers and simulators are the usual ones, and so are the numbers.
 """
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from functools import partial
 from typing import Any
+
+from ophyd.status import StatusBase
 
 from gonio.acquisition.checking import CheckedScan
 from gonio.acquisition.simulating import simulated_operator
@@ -21,46 +23,52 @@ from gonio.plans.scan import measure
 from gonio.plans.stubs import Plan
 from gonio.simulators.bench import SimulatedBench
 
-_CALLS = ("set", "trigger", "prepare", "stop")
+_CALLS = ("set", "trigger", "prepare", "stage", "unstage")
 
 
-class _DirectScheduler(Scheduler):
-    """A job has ended by the time that it is started, and its failure is raised there."""
+class _ImmediateScheduler(Scheduler):
+    """Runs each task to its end as it is submitted."""
 
-    def submit(self, task: Task[T]) -> "Future[T]":
+    def submit(
+        self, task: Task[T], shielded: bool = False, background: bool = False
+    ) -> "Future[T]":
         ended: Future[T] = Future()
-        ended.set_result(finish(self.clock, task))
+        try:
+            ended.set_result(finish(self.clock, task))
+        except Exception as error:
+            ended.set_exception(error)
         return ended
-
-    def start(self, task: Task[Any]) -> None:
-        finish(self.clock, task)
-
-
-def _blocks_of(plan: Plan[Any]) -> list[Block]:
-    blocks, stream = [], ""
-    for message in plan:
-        if message.command in _CALLS:
-            getattr(message.obj, message.command)(*message.args)
-        elif message.command == "create":
-            stream = message.kwargs["name"]
-        elif message.command == "read" and stream == "primary":
-            blocks.append(Block.from_fields({k: v["value"] for k, v in message.obj.read().items()}))
-    return blocks
 
 
 def run_directly(
     bench: Bench,
-    motions: Mapping[str, MotionPlanner],
+    planners: Mapping[str, MotionPlanner],
     simulated: SimulatedBench,
     plan: Callable[[Rig], Plan[Any]],
     bandwidth_nm: float | None = None,
 ) -> list[Block]:
-    scheduler = _DirectScheduler(simulated.hardware.clock, simulated.hub.wiring)
+    """Run a plan on a simulated bench, and return the blocks that it emits."""
+    scheduler = _ImmediateScheduler(simulated.hardware.clock, simulated.hub.wiring)
     operator = simulated_operator(simulated.operate, scheduler.clock)
-    rig = Rig(bench, scheduler, motions, operator=operator, bandwidth_nm=bandwidth_nm)
-    return _blocks_of(plan(rig))
+    rig = Rig(bench, scheduler, planners, operator=operator, bandwidth_nm=bandwidth_nm)
+    blocks, started, stream = [], [], ""
+    for message in plan(rig):
+        if message.command in _CALLS:
+            started.append(getattr(message.obj, message.command)(*message.args))
+        elif message.command == "wait":
+            for status in started:
+                if isinstance(status, StatusBase) and not status.success:
+                    raise status.exception()
+            started.clear()
+        elif message.command == "create":
+            stream = message.kwargs["name"]
+        elif message.command == "read" and stream == "primary":
+            values = {key: reading["value"] for key, reading in message.obj.read().items()}
+            blocks.append(Block.from_fields(values))
+    return blocks
 
 
 def measure_directly(checked: CheckedScan, simulated: SimulatedBench) -> list[Block]:
+    """Measure a scan on a simulated bench, and return its blocks."""
     plan, bandwidth_nm = partial(measure, schedule=checked.schedule), checked.scan.scan.bandwidth_nm
     return run_directly(checked.bench, checked.motions, simulated, plan, bandwidth_nm)

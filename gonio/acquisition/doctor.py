@@ -10,6 +10,7 @@ from gonio.config.bench import Bench, require_real_records
 from gonio.config.sample import Sample
 from gonio.devices.drivers.instrument import Instrument
 from gonio.devices.faults import InterlockError, LinkError
+from gonio.devices.links.scheduler import Scheduler
 from gonio.errors import GonioError, RefusedError
 from gonio.planning.checks import calibration_warnings
 from gonio.planning.motion import MotionPlanner
@@ -52,13 +53,14 @@ def idle_session(bench: Bench, simulation: Simulation | None = None) -> Session:
 
 def examine(session: Session, today: datetime.date) -> Iterator[Finding]:
     rig, bench = session.rig, session.rig.bench
-    for instrument in rig.instruments.values():
-        yield _examine_instrument(instrument)
-    thermometer = rig.instruments.get("thermometer")
+    scheduler, drivers = rig.supervisor.scheduler, rig.supervisor.drivers
+    for instrument in drivers.values():
+        yield _examine_instrument(instrument, scheduler)
+    thermometer = drivers.get("thermometer")
     if bench.environment.room_input and thermometer and not thermometer.link.failure:
         try:
-            rig.scheduler.run(rig.environment.verify())
-            yield Finding("room", f"{rig.environment.room_c:.1f} °C")
+            scheduler.run(rig.interlocks.check())
+            yield Finding("room", f"{rig.interlocks.room.last:.1f} °C")
         except InterlockError as fault:
             yield Finding("room", problems=[str(fault)])
         except GonioError as fault:
@@ -76,8 +78,8 @@ def examine(session: Session, today: datetime.date) -> Iterator[Finding]:
         yield Finding("calibrations", "" if problems else f"valid until {first}", problems)
 
 
-def _examine_instrument(instrument: Instrument) -> Finding:
-    name, run = instrument.name, instrument.scheduler.run
+def _examine_instrument(instrument: Instrument, scheduler: Scheduler) -> Finding:
+    name, run = instrument.name, scheduler.run
     try:
         run(instrument.connect())
         return Finding(name, instrument.identity, run(instrument.inspect()))

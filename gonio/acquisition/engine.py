@@ -5,42 +5,44 @@ import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from bluesky import RunEngine
 from bluesky.utils import DuringTask, FailedStatus, RunEngineInterrupted
 
 from gonio.acquisition.signals import stopping_on_signals
-from gonio.devices.rig import Rig
+from gonio.devices.supervisor import Supervisor
 from gonio.plans.stubs import Plan
 
 _TICK_S = 0.1
 
 
 def cause_of(error: BaseException) -> BaseException:
-    """What a device raised, out of the engine's wrapping."""
-    return error.__cause__ or error if isinstance(error, FailedStatus) else error
+    """Return the error that a device raised, which the RunEngine wraps in a FailedStatus."""
+    if isinstance(error, FailedStatus) and error.__cause__ is not None:
+        return error.__cause__
+    return error
 
 
 @cache
-def _loop() -> asyncio.AbstractEventLoop:
+def _shared_loop() -> asyncio.AbstractEventLoop:
     # Each engine would otherwise leave a thread behind. Failures reach the user as one message.
     for name in ("bluesky", "ophyd"):
         logging.getLogger(name).addHandler(logging.NullHandler())
     loop = asyncio.new_event_loop()
-    loop.set_exception_handler(_report)
+    loop.set_exception_handler(_report_loop_error)
     return loop
 
 
-def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """Bluesky trips over a job that ends after a pause has cancelled the wait for it."""
+def _report_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Report an error, except Bluesky's own for a job that ends after a pause has come."""
     if not isinstance(context.get("exception"), asyncio.InvalidStateError):
         loop.default_exception_handler(context)
 
 
-class _Ticking(DuringTask):
-    """Bluesky's own wait cannot be interrupted on Windows."""
+class _PollingWait(DuringTask):
+    """Waits for the plan in short steps, since Bluesky's own wait ignores Ctrl-C on Windows."""
 
     def __init__(self, tick: Callable[[], None]) -> None:
         self._tick = tick
@@ -51,20 +53,26 @@ class _Ticking(DuringTask):
 
 
 class EngineController:
-    def __init__(self, rig: Rig) -> None:
-        self._rig = rig
+    """Runs one plan in a RunEngine of its own. Any thread may pause, resume or stop it."""
+
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
         self._engine: Any = None
-        self._go_on = threading.Event()
-        self._go_on.set()
+        self._may_run = threading.Event()
+        self._may_run.set()
         self._failure: BaseException | None = None
         self.stopping = False
 
     @property
     def paused(self) -> bool:
+        """Whether the plan has come to a pause."""
         return self._engine is not None and self._engine.state == "paused"
 
     def run(self, plan: Plan[Any], watch: Callable[[], None] = lambda: None) -> None:
-        """Calls `watch` in this thread several times a second. If that fails, the plan stops."""
+        """Run a plan to its end, calling `watch` in this thread several times a second.
+
+        If `watch` fails, the plan is stopped and that error is raised.
+        """
 
         def tick() -> None:
             self._pause_if_wanted()  # asked for before it ran, or just as it resumed
@@ -76,13 +84,13 @@ class EngineController:
                 self.stop(f"stopped by {error!r}")
 
         self._engine = engine = RunEngine(
-            loop=_loop(), context_managers=[], during_task=_Ticking(tick)
+            loop=_shared_loop(), context_managers=[], during_task=_PollingWait(tick)
         )
-        step: Callable[[], object] = lambda: engine(plan)  # noqa: E731
+        step: Callable[[], object] = partial(engine, plan)
         with stopping_on_signals(self.stop):
             try:
                 while not self._ended(step):
-                    while not (self._go_on.wait(_TICK_S) or self.stopping):
+                    while not (self._may_run.wait(_TICK_S) or self.stopping):
                         tick()
                     step = engine.resume
             except Exception as error:
@@ -91,25 +99,27 @@ class EngineController:
             raise self._failure
 
     def pause(self) -> None:
-        """Stops all motion and closes the shutter."""
-        self._go_on.clear()
+        """Pause the plan, which stops all motion and closes the shutter."""
+        self._may_run.clear()
         self._pause_if_wanted()
 
     def resume(self) -> None:
-        self._go_on.set()
+        """Go on after a pause."""
+        self._may_run.set()
 
     def stop(self, reason: str) -> None:
-        """Does not wait for the plan: the stop commands go out from the calling thread."""
+        """End the plan. The stop commands go out at once, from the calling thread."""
         self.stopping = True
-        self._rig.abort(reason)
+        self._supervisor.abort(reason)
 
     def _pause_if_wanted(self) -> None:
         running = self._engine is not None and self._engine.state == "running"
-        if running and not (self._go_on.is_set() or self.stopping):
+        if running and not (self._may_run.is_set() or self.stopping):
             with suppress(RuntimeError):  # it has just ended
                 self._engine.request_pause()
 
     def _ended(self, step: Callable[[], object]) -> bool:
+        """Start or resume the plan, and return whether it has ended rather than paused."""
         with suppress(RunEngineInterrupted):  # also for a pause that came as the plan ended
             step()
         return not self.paused

@@ -6,12 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from gonio.config.bench import Bench
-from gonio.devices.lamp import Lamp
 from gonio.errors import RefusedError
 from gonio.tables import decode_text
 
 
 class LampHours:
+    """The file `BENCH.lamp-hours.json`, as it was when the bench was taken into use."""
+
     def __init__(self, bench: Bench) -> None:
         self._bench, self._path = bench, None
         self._hours: dict[str, float] = {}
@@ -26,6 +27,7 @@ class LampHours:
             raise RefusedError(f'{path}: must read like {{"halogen": 12.5}}, in hours') from None
 
     def warnings(self) -> list[str]:
+        """Return a warning for each lamp that is past its rated hours."""
         return [
             f"the lamp {name!r} has burnt {self._hours[name]:.0f} h of its rated {rated_h:g} h; "
             f"after replacing it, set its hours to 0 in {self._path}"
@@ -34,9 +36,9 @@ class LampHours:
             and self._hours.get(name, 0.0) > rated_h
         ]
 
-    def add(self, lamps: Mapping[str, Lamp]) -> None:
-        """To the hours that were found at the start, so it can be repeated."""
-        burnt = {name: lamp.burnt_h for name, lamp in lamps.items() if lamp.burnt_h}
+    def save(self, hours_since_start: Mapping[str, float]) -> None:
+        """Write the hours that were found at the start plus these. It can be repeated."""
+        burnt = {name: hours for name, hours in hours_since_start.items() if hours}
         if self._path and burnt:
             totals = {name: round(self._hours.get(name, 0.0) + h, 3) for name, h in burnt.items()}
             with suppress(OSError):  # a folder that cannot be written must not cost a run

@@ -1,4 +1,4 @@
-"""Moves by hand and a live signal, for alignment, under the checks that a scan is under."""
+"""Moves by hand and a live signal for the console's Align view, under the checks of a scan."""
 
 import math
 from collections.abc import Callable
@@ -6,29 +6,30 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 from ophyd.status import StatusBase
 from ophyd.utils import WaitTimeoutError
 
 from gonio.acquisition.session import Session
-from gonio.acquisition.simulating import Simulation, parse_faults, sample_surface
-from gonio.clock import VirtualClock
+from gonio.acquisition.simulating import Simulation, sample_surface, simulator_for
 from gonio.config.bench import Bench
 from gonio.config.scan import Scan
-from gonio.devices.links.tasks import Task
+from gonio.devices.block_checks import net_signal
+from gonio.devices.detector import no_earlier_dark
+from gonio.devices.goniometer import Coordinates
+from gonio.devices.links.tasks import Task, never
 from gonio.devices.operator import Operator
+from gonio.devices.supervisor import Job
 from gonio.errors import RefusedError
 from gonio.planning.checks import light_paths
-from gonio.planning.motion import MotionPlanner, Pose
+from gonio.planning.motion import MotionPlanner
 from gonio.planning.steps import AcquisitionStep
-from gonio.simulators.bench import SimulatedBench
 
 _READINGS = 3  # so few that a signal which jumps under the operator's hand is no fault
-_LOOK_S = 0.05
+_CHECK_EVERY_S = 0.05
 
 
-class Signal(NamedTuple):
-    """As the detector gives it: no dark is taken off, and no monitor divides it."""
+class LiveReading(NamedTuple):
+    """The detector's signal, with no dark subtracted and not divided by a monitor."""
 
     time_s: float
     value: float
@@ -38,133 +39,111 @@ class Signal(NamedTuple):
 class ManualControl:
     """Holds the bench for one sample until it is closed. Each `aim` is a scan of one point.
 
-    All but `stop` block, and are for one thread.
+    All methods but `stop` block, and are for one thread.
     """
 
     def __init__(
         self, bench: Bench, aim: Scan, simulation: Simulation | None, operator: Operator
     ) -> None:
         light_paths(bench, aim)
-        self.bench, self.sample, self.quantity = bench, aim.sample, aim.scan.quantity
-        self._motion, simulated = MotionPlanner(bench, aim.sample, self.quantity), None
-        if simulation:
-            simulated = SimulatedBench(
-                bench, aim.sample, sample_surface(aim, []),
-                by_edge=aim.scan.measured.held_by_edge,
-                seed=simulation.seed, ideal=simulation.ideal,
-                clock=VirtualClock(simulation.start_s, simulation.speedup),
-                faults=parse_faults(bench, simulation.faults),
-            )  # fmt: skip
-        self.session = Session(
-            bench, {"sample": self._motion}, simulated=simulated, operator=operator
-        )
+        self.bench, self.sample, self._quantity = bench, aim.sample, aim.scan.measured
+        planners = {"sample": MotionPlanner(bench, aim.sample, aim.scan.quantity)}
+        simulated = simulator_for(bench, aim, simulation, []) if simulation else None
+        self.session = Session(bench, planners, simulated=simulated, operator=operator)
         self.rig = self.session.rig
-        self._stand: tuple[str, Pose] | None = None  # the role of a reading there, and the pose
-        self._take: AcquisitionStep | None = None
-        self._lit = False  # the shutter may be open
+        self._supervisor = self.rig.supervisor
+        self._beam: str | None = None  # what the detector sees where the last move has ended
+        self._last_step: AcquisitionStep | None = None
 
     def suits(self, aim: Scan) -> bool:
-        return (aim.sample, aim.scan.quantity) == (self.sample, self.quantity)
+        """Whether a scan is of the sample that this holds the bench for, mounted the same way."""
+        return (aim.sample, aim.scan.measured) == (self.sample, self._quantity)
 
     def ask_for_sample(self) -> None:
-        by_edge = " by its edge" if self._motion.measured.held_by_edge else ""
+        """Have the operator confirm that the sample is mounted."""
+        by_edge = " by its edge" if self._quantity.held_by_edge else ""
         text = f"See that the sample {self.sample.name!r} is mounted{by_edge}, then leave the cell"
-        self._wait(self.rig.prepare())
-        self._wait(self.rig.start(partial(self.rig.ask, text, mount="sample")))
+        self._wait(self._supervisor.start(Job(partial(self.rig.ask, text, mount="sample"))))
 
     def move(self, aim: Scan) -> None:
+        """Go to the aim's geometry and position."""
         light_paths(self.bench, aim)
+        coordinates = Coordinates._make([*aim.angles_deg[0].tolist(), *aim.scan.positions_mm[0]])
         try:
-            pose = self.rig.goniometer.place(aim.angles_deg[0].tolist(), aim.scan.positions_mm[0])
+            pose = self.rig.goniometer.place(coordinates)
         except RefusedError as error:
             raise aim.files.refuse(("scan", "geometries"), str(error)) from None
-        self._go("reflected", pose)
+        self._end_move(self.rig.goniometer.set(pose), "reflected")
 
     def face_beam(self) -> None:
-        """The sample out of the way, and the detector in the incident beam."""
-        if self.bench.is_relative:
-            raise RefusedError(f"{self.bench.name} is relative: its detector cannot take the beam")
-        self._go("incident", self._motion.incident(self.rig.goniometer.target))
+        """Take the sample out of the way, and turn the detector into the incident beam."""
+        self._end_move(self.rig.goniometer.set("incident"), "incident")
 
     def park(self) -> None:
-        self._stand = self._take = None
-        self._wait(self.rig.prepare())
-        self._wait(self.rig.start(self.rig.park))
+        """Take the sample out of the beam."""
+        self._end_move(self.rig.goniometer.set("park"), None)
 
-    def read(self, aim: Scan, enough: Callable[[], bool] = bool) -> Signal | None:
-        """At the aim's wavelength. None if `enough` ended the wait, as for a lamp or the door."""
-        if self._stand is None:
+    def read(self, aim: Scan, give_up: Callable[[], bool] = never) -> LiveReading | None:
+        """Read at the aim's wavelength, and leave the shutter open.
+
+        Returns None if `give_up` has ended a wait, such as that for a lamp or the door.
+        """
+        pose = self.rig.goniometer.mechanics.target
+        if self._beam is None or pose is None:
             # Parked, the detector may look into the full beam without its attenuator.
             raise RefusedError("move to a geometry or into the incident beam first")
         path, wavelength_nm = light_paths(self.bench, aim)[0], aim.scan.wavelengths_nm[0]
-        channel = self.bench.detector_kind(path.detector).channel(wavelength_nm)
-        take = AcquisitionStep(
-            *self._stand, path, wavelength_nm if channel is None else math.nan, _READINGS
-        )
-        if take != self._take:
-            if self.session.simulated:
-                sample_surface(aim, [])
-            self._take = None
-            if not self._wait(self.rig.set(take), enough):
-                return None
-            self._take = take
-        self._lit = True
-        found: list[Signal] = []
-        self._wait(self.rig.start(partial(self._read, take, channel, found)), enough)
+        is_tuned = self.bench.detector_kind(path.detector).needs_monochromator
+        tuned_nm = wavelength_nm if is_tuned else math.nan
+        step = AcquisitionStep(self._beam, pose, path, tuned_nm, _READINGS)
+        if step != self._last_step and self.session.simulated:
+            sample_surface(aim, [])  # refuses a wavelength outside the sample's table
+        self._last_step = step
+        found: list[LiveReading] = []
+        job = Job(partial(self._read, step, wavelength_nm, found))
+        self._wait(self._supervisor.start(job), give_up)
         return found[0] if found else None
 
-    def darken(self) -> None:
-        if self._lit:
-            self._lit = False
-            self._wait(self.rig.start(partial(self.rig.source.shutter, False)))
+    def close_shutter(self) -> None:
+        """Close the shutter, if reading has left it open."""
+        shutter = self.rig.source.shutter
+        if shutter is not None and self._last_step and shutter.known_state is not False:
+            self._wait(shutter.set("close"))
 
     def stop(self, reason: str) -> None:
-        """From any thread. Nothing but `close` works afterwards."""
-        self.rig.abort(reason)
+        """Halt all motion, from any thread. Nothing but `close` works afterwards."""
+        self._supervisor.abort(reason)
 
     def close(self) -> None:
+        """Stop safely, and release the bench."""
         try:
             self.rig.stop()
         finally:
             self.session.close()
 
-    def _go(self, role: str, pose: Pose) -> None:
-        rig = self.rig
+    def _end_move(self, status: StatusBase, beam: str | None) -> None:
+        self._beam = None
+        self._wait(status)
+        self._beam = beam
 
-        def job() -> Task[None]:
-            yield from rig.source.shutter(False)
-            yield from rig.environment.verify()
-            yield from rig.goniometer.go(pose)
+    def _read(
+        self, step: AcquisitionStep, wavelength_nm: float, found: list[LiveReading]
+    ) -> Task[None]:
+        detector = self.rig.detector
+        chain = detector.chains[step.path.detector]
+        yield from self.rig.goniometer.confirm()
+        yield from detector.set_optics_for(step)
+        yield from chain.preset(step)
+        block = yield from detector.reader.read_light(step, no_earlier_dark)
+        level = net_signal(block, None, chain.kind, wavelength_nm)
+        found.append(LiveReading(float(block.time_s[-1]), level.value, chain.unit))
+        self._supervisor.log.unsaved.clear()  # listeners have had them, and no run keeps them
 
-        self._stand = self._take = None
-        self._wait(rig.prepare())
-        self._wait(rig.start(job))
-        self._stand = role, pose
-
-    def _read(self, take: AcquisitionStep, channel: int | None, found: list[Signal]) -> Task[None]:
-        rig = self.rig
-        yield from rig.environment.verify()
-        yield from rig.goniometer.confirm()
-        yield from rig.source.shutter(True)
-        block = yield from rig.environment.watching(rig.detector.read_light(take))
-        value = float(np.mean(block.signal if channel is None else block.signal[:, channel]))
-        unit = "W/(sr m² nm)" if channel is not None else "A"
-        if not math.isnan(block.gain_v_per_a):
-            value /= block.gain_v_per_a
-        elif "chopper" in rig.instruments:
-            unit = "V"
-        found.append(Signal(float(block.time_s[-1]), value, unit))
-        rig.events.clear()  # listeners have had them, and no run keeps them
-
-    def _wait(self, status: StatusBase, enough: Callable[[], bool] = bool) -> bool:
-        """Whether the job ran to its end."""
-        whole = True
+    def _wait(self, status: StatusBase, give_up: Callable[[], bool] = never) -> None:
         while not status.done:
-            if whole and enough():
-                whole = False
-                self.rig.scheduler.cancel()
+            if give_up():
+                self._supervisor.stop(success=True)
             with suppress(WaitTimeoutError):
-                status.exception(_LOOK_S)
+                status.exception(_CHECK_EVERY_S)
         if error := status.exception():
             raise error
-        return whole

@@ -41,17 +41,17 @@ def put_out_lamps(bench: Bench, simulation: Simulation | None, names: set[str]) 
         session = idle_session(bench, simulation and Simulation())
     except GonioError as error:
         return [f"the lamps may still be burning: {error}"]
-    warnings = []
+    warnings, supervisor = [], session.rig.supervisor
     with session:
         for name in sorted(names):
-            lamp = session.rig.source.lamps[name]
+            lamp = session.rig.lamps[name]
             try:
-                lamp.scheduler.run(lamp.supply.connect())
+                supervisor.scheduler.run(supervisor.drivers[lamp.entry.supply].connect())
             except GonioError as error:
                 warnings.append(f"the lamp {name!r} may still be burning: {error}")
             else:
                 lamp.lit_here = True
-    return warnings + session.rig.unsafe
+    return warnings + supervisor.unsafe
 
 
 def held_as(scan: Scan) -> Hashable:
@@ -69,12 +69,11 @@ def ask_for_sample(measurement: Measurement, again: bool = False) -> None:
     if scan.reference:  # the run itself asks for standard and sample in turn
         mount, text = "nothing", "Take off whatever is on the holder"
     elif not again:
-        by_edge = " by its edge" * (scan.scan.measured.held_by_edge)
+        by_edge = " by its edge" if scan.scan.measured.held_by_edge else ""
         text = f"See that {what} is mounted{by_edge}"
 
     def job() -> Task[None]:
-        yield from rig.source.shutter(False)
         yield from rig.ask(f"{text}, then leave the cell", mount=mount)
-        rig.note(f"the operator has confirmed: {text}")
+        measurement.log.add(f"the operator has confirmed: {text}")
 
     measurement.first = job

@@ -1,4 +1,7 @@
-"""A bench taken for use: real, served or simulated in process. Only link and clock differ."""
+"""Exclusive use of a bench: real, served by `gonio simulate`, or simulated in this process.
+
+The three differ only in their links and their clock.
+"""
 
 import hashlib
 import tempfile
@@ -9,11 +12,11 @@ from typing import Self
 
 from filelock import FileLock, Timeout
 
-from gonio.acquisition.checking import CheckedScan
 from gonio.acquisition.lamp_hours import LampHours
-from gonio.acquisition.simulating import Simulation, simulated_bench, simulated_operator
+from gonio.acquisition.simulating import simulated_operator
 from gonio.acquisition.terminal import Terminal
 from gonio.config.bench import Bench
+from gonio.config.scan import Scan
 from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.served import ServedClock
 from gonio.devices.operator import Operator
@@ -25,77 +28,61 @@ from gonio.simulators.contact import ContactWatch
 
 
 class Session:
-    """Holds the bench's lock until it is closed. It connects to no instrument by itself."""
+    """Holds a bench's lock and its devices until it is closed. It connects to nothing by itself.
+
+    Attributes:
+        rig: The devices.
+        simulated: The simulator, if the bench is simulated in this process.
+        keep_lamps: Set it to leave the lamps burning for the next session.
+        warnings: Those about the lamps' burning hours.
+    """
 
     def __init__(
         self,
         bench: Bench,
-        motions: Mapping[str, MotionPlanner],
+        planners: Mapping[str, MotionPlanner],
         *,
+        scan: Scan | None = None,
         simulated: SimulatedBench | None = None,
         operator: Operator | None = None,
-        labels: Mapping[str, str] | None = None,
-        bandwidth_nm: float | None = None,
+        interactive: bool = False,
     ) -> None:
+        """A `scan` gives the names to ask the operator by, the bandwidth and the detector."""
         self.simulated = simulated
         self.keep_lamps = False
         self.warnings: list[str] = []
         self._hours: LampHours | None = None
         with ExitStack() as held:
-            if simulated:
-                scheduler = Scheduler(simulated.hardware.clock, simulated.hub.wiring)
-                operator = simulated_operator(simulated.operate, scheduler.clock, operator)
-            else:
-                _lock(bench, held)
-                scheduler = Scheduler()
-                if bench.clock:
-                    clock = _served_clock(bench.clock, held)
-                    scheduler = Scheduler(clock, clock.wiring)
-                    operator = simulated_operator(
-                        lambda task: clock.request(operate=task), clock, operator
-                    )
+            scheduler, operator = _reach(bench, simulated, operator, held)
             self.clock = scheduler.clock
             self.rig = Rig(
-                bench, scheduler, motions,
-                operator=operator or Terminal(), labels=labels, bandwidth_nm=bandwidth_nm,
-            )  # fmt: skip
+                bench,
+                scheduler,
+                planners,
+                operator=operator,
+                labels=_labels(scan) if scan else None,
+                bandwidth_nm=scan.scan.bandwidth_nm if scan else None,
+                interactive=interactive,
+            )
+            if scan is not None:
+                self.rig.source.overrides = scan.scan.source, scan.scan.detector
             if not (simulated or bench.simulated):
                 self._hours = LampHours(bench)
                 self.warnings += self._hours.warnings()
             held.callback(self.save_lamp_hours)
             if simulated:
-                held.callback(
-                    self._note_contacts, ContactWatch(simulated.hardware, motions["sample"].sample)
-                )
+                contacts = ContactWatch(simulated.hardware, planners["sample"].sample)
+                held.callback(self._log_contacts, contacts)
             held.callback(lambda: self.rig.close(self.keep_lamps))
             self._held = held.pop_all()
 
-    @classmethod
-    def for_scan(
-        cls, checked: CheckedScan, simulation: Simulation | None, operator: Operator | None = None
-    ) -> Self:
-        scan = checked.scan
-        labels = {"sample": f"the sample {scan.sample.name!r}"}
-        if scan.reference:
-            labels["reference"] = scan.reference.name
-        return cls(
-            checked.bench,
-            checked.motions,
-            simulated=simulated_bench(checked, simulation) if simulation else None,
-            operator=operator,
-            labels=labels,
-            bandwidth_nm=scan.scan.bandwidth_nm,
-        )
-
     def save_lamp_hours(self) -> None:
+        """Write the hours that the lamps of a real bench have burnt up to now."""
         if self._hours:
-            self._hours.add(self.rig.source.lamps)
-
-    def _note_contacts(self, watch: ContactWatch) -> None:
-        for contact in watch.finish():
-            self.rig.note(f"the simulator saw a crash: {contact}")
+            self._hours.save({name: lamp.hours_burnt() for name, lamp in self.rig.lamps.items()})
 
     def close(self) -> None:
+        """Put out the lamps, disconnect, and release the lock. It can be called again."""
         self._held.close()
 
     def __enter__(self) -> Self:
@@ -104,17 +91,39 @@ class Session:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _log_contacts(self, contacts: ContactWatch) -> None:
+        for contact in contacts.finish():
+            self.rig.supervisor.log.add(f"the simulator saw a crash: {contact}")
 
-def _served_clock(address: str, held: ExitStack) -> ServedClock:
+
+def _reach(
+    bench: Bench, simulated: SimulatedBench | None, person: Operator | None, held: ExitStack
+) -> tuple[Scheduler, Operator]:
+    """The scheduler that reaches the bench's instruments, and the operator to ask."""
+    if simulated:
+        scheduler = Scheduler(simulated.hardware.clock, simulated.hub.wiring)
+        return scheduler, simulated_operator(simulated.operate, scheduler.clock, person)
+    _lock(bench, held)
+    if bench.clock is None:
+        return Scheduler(), person or Terminal()
     try:
-        clock = ServedClock(address)
+        clock = ServedClock(bench.clock)
     except GonioError as error:
         raise RefusedError(str(error)) from None
     held.callback(clock.close)
-    return clock
+    operator = simulated_operator(lambda task: clock.request(operate=task), clock, person)
+    return Scheduler(clock, clock.wiring), operator
+
+
+def _labels(scan: Scan) -> dict[str, str]:
+    labels = {"sample": f"the sample {scan.sample.name!r}"}
+    if scan.reference:
+        labels["reference"] = scan.reference.name
+    return labels
 
 
 def require_addresses(bench: Bench) -> None:
+    """Refuse a bench file in which an instrument with a built-in driver has no address."""
     for name, instrument in bench.instruments.items():
         if instrument.address is None and ":" not in instrument.driver:
             if bench.files.name.startswith("preset "):
@@ -127,7 +136,7 @@ def require_addresses(bench: Bench) -> None:
 
 
 def _lock(bench: Bench, held: ExitStack) -> None:
-    """By address, since two bench files can describe the same instruments."""
+    """Lock each address, since two bench files can describe the same instruments."""
     require_addresses(bench)
     addresses = {each.address or f"{bench.name}/{name}" for name, each in bench.instruments.items()}
     for address in sorted({address.strip().lower() for address in addresses}):

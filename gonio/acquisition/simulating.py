@@ -1,4 +1,4 @@
-"""The simulated bench for a scan: its sample and standard, and an operator who never leaves."""
+"""Setting up the simulator for a scan: its sample, its standard and a simulated operator."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,11 +30,13 @@ _MAX_SEED = 2**63 - 1
 
 @dataclass(frozen=True)
 class Simulation:
+    """How a bench is simulated in this process."""
+
     seed: int = 0
     ideal: bool = False  # no noise, drift or hidden errors
     faults: Sequence[str] = ()  # each KIND[:TARGET][@START_S][+DURATION_S]
     speedup: float | None = None  # over the wall clock; None is as fast as it can go
-    start_s: float = 0.0
+    start_s: float = 0.0  # on the simulated clock
     mounting: int = 0  # each has a tilt of its own
     repetition: int = 0  # each has its own errors of the components that are not shared
 
@@ -52,7 +54,10 @@ def simulation_from(
     faults: Sequence[str] = (),
     speedup: float | None = None,
 ) -> Simulation | None:
-    """A forgotten --simulate must not move a robot."""
+    """Return the simulation that some options ask for, or None for a real run.
+
+    Options without `simulate` are refused: a forgotten --simulate must not move a robot.
+    """
     if simulate:
         return Simulation(
             seed or 0, ideal, [faults] if isinstance(faults, str) else faults, speedup
@@ -62,7 +67,8 @@ def simulation_from(
     return None
 
 
-def sample_surface(scan: Scan, notes: list[str]) -> optics.Surface:
+def load_surface(scan: Scan, notes: list[str]) -> optics.Surface:
+    """Return the optical model that a scan's `simulate` names, and add to the notes."""
     name, place = scan.sample.simulate, ("sample", "simulate")
     if name is None:
         names = ", ".join(optics.BUILT_IN_NAMES)
@@ -81,6 +87,12 @@ def sample_surface(scan: Scan, notes: list[str]) -> optics.Surface:
         notes += [f"{name}: {note}" for note in spectrum.notes]
         reflectance = spectrum.value * (math.pi if spectrum.quantity_hint == BRDF.column else 1.0)
         surface = optics.from_spectrum(spectrum.wavelength_nm, reflectance)
+    return surface
+
+
+def sample_surface(scan: Scan, notes: list[str]) -> optics.Surface:
+    """As `load_surface`, and refuse a scan with a wavelength that the model does not cover."""
+    surface, name, place = load_surface(scan, notes), scan.sample.simulate, ("sample", "simulate")
     low, high = surface.range_nm
     for wavelength_nm in scan.scan.wavelengths_nm:
         if not low - 1e-6 <= wavelength_nm <= high + 1e-6:
@@ -101,10 +113,9 @@ def _standard_surface(standard: Standard, simulation: Simulation) -> optics.Surf
 
 
 def parse_faults(bench: Bench, specs: Sequence[str]) -> list[Fault]:
-    faults, known = (
-        [Fault.parse(spec) for spec in specs],
-        [*bench.instruments, *bench.axes, *bench.sources],
-    )
+    """Read the values of --fault, and refuse a target that the bench does not have."""
+    faults = [Fault.parse(spec) for spec in specs]
+    known = [*bench.instruments, *bench.axes, *bench.sources]
     for spec, fault in zip(specs, faults, strict=True):
         if fault.target is not None and fault.target not in known:
             raise RefusedError(f"fault {spec!r}: unknown target; {suggest(fault.target, known)}")
@@ -114,29 +125,42 @@ def parse_faults(bench: Bench, specs: Sequence[str]) -> list[Fault]:
 def simulated_bench(
     checked: CheckedScan, simulation: Simulation, surface: optics.Surface | None = None
 ) -> SimulatedBench:
-    scan, standard = checked.scan, checked.context.standard
-    for name, entry in checked.bench.instruments.items():
+    """Make the simulator for a checked scan."""
+    standard = checked.context.standard
+    return simulator_for(checked.bench, checked.scan, simulation, checked.notes, standard, surface)
+
+
+def simulator_for(
+    bench: Bench,
+    scan: Scan,
+    simulation: Simulation,
+    notes: list[str],
+    standard: Standard | None = None,
+    surface: optics.Surface | None = None,
+) -> SimulatedBench:
+    """Make the simulator of a bench with a scan's sample on it, and add to the notes."""
+    for name, entry in bench.instruments.items():
         note = f"{name}: {entry.stand_in} stands in for {entry.driver}, which is not tried"
-        if entry.stand_in and note not in checked.notes:
-            checked.notes.append(note)
+        if entry.stand_in and note not in notes:
+            notes.append(note)
     return SimulatedBench(
-        checked.bench,
+        bench,
         scan.sample,
-        surface or sample_surface(scan, checked.notes),
+        surface or sample_surface(scan, notes),
         standard=_standard_surface(standard, simulation) if standard else None,
         standard_thickness_mm=scan.reference.thickness_mm if scan.reference else None,
-        by_edge=scan.scan.measured.held_by_edge,
+        quantity=scan.scan.quantity,
         seed=simulation.seed,
         ideal=simulation.ideal,
         clock=VirtualClock(simulation.start_s, simulation.speedup),
-        faults=parse_faults(checked.bench, simulation.faults),
+        faults=parse_faults(bench, simulation.faults),
         mounting=simulation.mounting,
         repetition=simulation.repetition,
     )
 
 
 def movable_content(bench: Bench) -> dict[str, Any]:
-    """For a served bench's file, which is in another folder than the calibration records."""
+    """Return a bench file's content with absolute paths, for a copy in another folder."""
     content = bench.files.toml()
     if paths := bench.calibrations:
         content["calibrations"] = [str(bench.files.locate(path) or path) for path in paths]
@@ -146,7 +170,10 @@ def movable_content(bench: Bench) -> dict[str, Any]:
 def simulated_operator(
     operate: Callable[[dict[str, Any]], object], clock: Clock, person: "Operator | None" = None
 ) -> "Operator":
-    """Does at once what is asked or, with a person, when that person confirms it."""
+    """Return an operator that has the simulator carry out each request.
+
+    It confirms by itself after the usual time for an exchange, or else leaves that to `person`.
+    """
 
     def operator(request: "OperatorRequest") -> "Future[None]":
         if person is None:

@@ -41,7 +41,7 @@ def characterize(
     begun = Characterization.begin(what, bench, out, scan, simulation)
     tell_notes(begun.setup.notes, begun.session.warnings)
     tell(f"{what}: about {format_duration(begun.progress.left_s)} of bench time")
-    begun.rig.listeners.append(lambda event: tell(f"log: {event.text}"))
+    begun.log.listeners.append(lambda event: tell(f"log: {event.text}"))
     tenths = [0]
 
     def watch(_: "Characterization") -> None:

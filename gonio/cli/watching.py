@@ -45,7 +45,7 @@ def run_watched(measurement: Measurement, results: bool = True) -> Run:
     def log(event: LogEntry) -> None:
         say(f"log: {event.text}")
 
-    measurement.rig.listeners.append(log)
+    measurement.log.listeners.append(log)
     duration = format_duration(measurement.progress.left_s)
     say(f"{format_point_count(checked.points)}, about {duration} of bench time")
     with bar:

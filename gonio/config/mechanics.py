@@ -62,6 +62,7 @@ class Axis(Section):
     speed: Positive
     acceleration: Positive
     tolerance: Positive = 0.002
+    unit: Literal["mm", "deg"] | None = None  # labels an axis of the optics; by default mm
 
     def travel_s(self, distance: float) -> float:
         """From rest to rest, with a trapezoidal speed."""

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
@@ -203,6 +204,12 @@ class Scan(Section):
     def notes(self) -> list[str]:
         return self._notes
 
+    def with_points(self, **points: Any) -> "Scan":
+        """Return this scan with other `geometries`, `wavelengths_nm` or `positions_mm`."""
+        content = self.files.toml()
+        content["scan"] |= points
+        return Scan.from_files(replace(self.files, name="plan", text=files_of_dict(content).text))
+
     def _expand(self, entry: str, place: tuple[str | int, ...]) -> Floats:
         try:
             if (angles := named_set(entry)) is not None:
@@ -249,8 +256,13 @@ def load_scan(scan: ScanLike) -> Scan:
         return scan
     if not isinstance(scan, dict):
         return Scan.from_files(Files.open(Path(scan)))
+    return Scan.from_files(files_of_dict(scan))
+
+
+def files_of_dict(content: dict[str, Any]) -> Files:
+    """Write a scan that a script has given as a dict as the file that it stands for."""
     try:
-        return Scan.from_files(Files("scan", tomli_w.dumps(_plain(scan)), Path.cwd()))
+        return Files("scan", tomli_w.dumps(_plain(content)), Path.cwd())
     except (TypeError, OverflowError) as error:
         raise RefusedError(f"scan: {error}") from None
 

@@ -5,7 +5,7 @@ from collections import deque
 from contextlib import closing
 from typing import Literal, NamedTuple, TypeAlias
 
-from gonio.acquisition.manual import ManualControl, Signal
+from gonio.acquisition.manual import LiveReading, ManualControl
 from gonio.config.scan import Scan
 from gonio.console.draft import Draft
 from gonio.console.folder import DataFolder
@@ -46,7 +46,7 @@ class Aligner:
         starts = ("0", "0", "45", "0", "0", "0", f"{wavelength_nm:g}")
         self.texts = dict(zip(FIELDS, starts, strict=True))
         self.faults: dict[str, str] = {}  # by field, or under "geometry" or "signal"
-        self.signals: deque[Signal] = deque(maxlen=_MOST_SIGNALS)
+        self.signals: deque[LiveReading] = deque(maxlen=_MOST_SIGNALS)
         self._order: _Order | None = None  # until it has been carried out
         self._lit: Scan | None = None  # the aim whose wavelength is being read
         self._released = False
@@ -127,7 +127,7 @@ class Aligner:
                     if signal := manual.read(lit, lambda: self._wake.is_set() or self._released):
                         self.signals.append(signal)
                 else:
-                    manual.darken()
+                    manual.close_shutter()
             except RefusedError as error:
                 self._blame(error, "geometry" if order else "signal")
                 self._lit = self._lit if order else None

@@ -224,7 +224,9 @@ class Desk:
     def _fail(self, error: Exception) -> None:
         hold, text = self.hold, str(error).split("\nNothing is lost")[0]
         if isinstance(error, InterruptError):
-            text = "\n".join([hold.stop_reason, *(hold.session.rig.unsafe if hold.session else ())])
+            text = "\n".join(
+                [hold.stop_reason, *(hold.session.rig.supervisor.unsafe if hold.session else ())]
+            )
         elif not isinstance(error, GonioError):
             logging.getLogger(__name__).error("the console's job failed", exc_info=error)
             text = f"failed: {error!r}"
@@ -277,7 +279,7 @@ class Desk:
         finally:
             self._engine, followed.path = None, measurement.path
             followed.outcome = followed.outcome or "stopped"
-            hold.burning |= {name for name, x in session.rig.source.lamps.items() if x.lit_here}
+            hold.burning |= {name for name, x in session.rig.lamps.items() if x.lit_here}
             unanswered = asks and measurement.progress.ready_s is None
             unattended = hold.stop_reason == ABORTED and self.queue and not self.held
             hold.mounted = UNSURE if unanswered or unattended else load_of(checked.scan)

@@ -119,7 +119,7 @@ class Hold:
     def using(self, session: Session, halt: Callable[[str], None]) -> Iterator[None]:
         if self.session:
             _carry_over(self.session, session)
-        session.rig.listeners.append(self._on_event)
+        session.rig.supervisor.log.listeners.append(self._on_event)
         for warning in session.warnings:
             self.say(warning, "warning")
         with self._lock:
@@ -146,15 +146,15 @@ class Hold:
 
 def _carry_over(before: Session, after: Session) -> None:
     """A new simulated bench stands where the last was left, as a real one would."""
-    left, goniometer = before.rig.goniometer.whereabouts(), after.rig.goniometer
+    left, goniometer = before.rig.goniometer.estimated_pose(), after.rig.goniometer
     if not (before.simulated and after.simulated and left):
         return
     try:
-        goniometer.motion.path(left, goniometer.motion.park(left))
+        goniometer.planner.path(left, goniometer.planner.park(left))
     except RefusedError:
         return  # it starts from home: nobody can free a simulated arm by its own controls
     old, new = before.simulated.hardware, after.simulated.hardware
     for name in old.movers.keys() & _CARRIED:
         new.movers[name].start = new.movers[name].target = old.movers[name].at(old.clock.now_s())
     new.changed()
-    goniometer.pose = left
+    goniometer.mechanics.pose = left

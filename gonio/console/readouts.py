@@ -12,8 +12,8 @@ import numpy as np
 from gonio.config.bench import Bench
 from gonio.config.sample import Sample
 from gonio.console.hold import Hold
+from gonio.devices.goniometer import Coordinates
 from gonio.devices.rig import Rig
-from gonio.errors import RefusedError
 from gonio.planning.motion import BoxShape, MotionPlanner, Pose
 from gonio.report.cell_plot import PARTS, light_mm, part_kind
 
@@ -30,9 +30,9 @@ class Readouts:
     def cell(self) -> dict[str, Any]:
         """The same object for as long as nothing has changed."""
         rig = self._hold.session and self._hold.session.rig
-        motion = rig.goniometer.motion if rig else self._unused
-        pose = rig and rig.goniometer.whereabouts()
-        lit = bool(rig and self._hold.in_use and rig.source.shutter_open)
+        motion = rig.goniometer.planner if rig else self._unused
+        pose = rig and rig.goniometer.estimated_pose()
+        lit = bool(rig and self._hold.in_use and rig.source.shutter_open.last)
         if (key := (id(motion), pose, lit)) != self._drawn[0]:
             self._drawn = key, _scene(motion, pose or motion.home) | {"lit": lit}
         return self._drawn[1]
@@ -41,25 +41,27 @@ class Readouts:
         """Words for where the sample is, and the read-back values by their labels."""
         values = dict.fromkeys([*ANGLES.values(), "λ"], "–")
         session = self._hold.session
-        if session is None or (pose := session.rig.goniometer.pose) is None:
+        if session is None or (pose := session.rig.goniometer.mechanics.pose) is None:
             return "not read yet: drawn at home", values
-        goniometer, state = session.rig.goniometer, session.rig.state()
+        goniometer, source = session.rig.goniometer, session.rig.source
+        mechanics = goniometer.mechanics
         if self._hold.in_use:
-            values["λ"] = _figure(state["source_monochromator_nm"], ".1f", " nm") or "–"
-        if goniometer.leg:
+            values["λ"] = _figure(source.monochromator_nm.last, ".1f", " nm") or "–"
+        if mechanics.leg:
             return "moving", values
-        if math.isnan(state["goniometer_theta_i"]):
+        if mechanics.was_cut_short:
             return "stopped on its way", values
-        if _is_stowed(goniometer.motion, pose):
+        if goniometer.is_stowed(pose):
             return "sample out of the beam", values
-        if goniometer.target is None:
+        if mechanics.target is None:
             return "at no geometry yet", values
+        reached = Coordinates(*goniometer.reached())._asdict()
         for key, label in ANGLES.items():
-            angle = round(state[f"goniometer_{key}"], 2) % 360
+            angle = round(reached[key], 2) % 360
             # At the normal, an azimuth means nothing.
-            if "theta" in key or state[f"goniometer_{key.replace('phi', 'theta')}"] > 0.05:
+            if "theta" in key or reached[key.replace("phi", "theta")] > 0.05:
                 values[label] = f"{angle:.2f}°"
-        x_mm, y_mm = (round(state[f"goniometer_{key}"], 1) + 0.0 for key in ("x_mm", "y_mm"))
+        x_mm, y_mm = (round(reached[key], 1) + 0.0 for key in ("x", "y"))
         return f"at x = {x_mm:.1f} mm, y = {y_mm:.1f} mm", values
 
     def instruments(self) -> list[dict[str, Any]]:
@@ -68,20 +70,13 @@ class Readouts:
         words = _states(hold.bench, rig) if rig else {}
         for name, entry in hold.bench.instruments.items():
             state, tone, title = "not connected", "off", entry.driver
-            if rig and (instrument := rig.instruments[name]).identity:
+            if rig and (instrument := rig.supervisor.drivers[name]).identity:
                 failure = next(filter(None, (link.failure for link in instrument.links)), "")
                 state = failure or ", ".join(filter(None, words.get(name, []))) or "ready"
                 tone = "fault" if failure or "door open" in state else "good"
                 title = f"{entry.driver}: {instrument.identity}"
             rows.append({"key": name, "cells": [name, state], "lamp": tone, "title": title})
         return rows
-
-
-def _is_stowed(motion: MotionPlanner, pose: Pose) -> bool:
-    try:
-        return bool(np.allclose(pose.axes, motion.park(pose).axes, atol=0.1))
-    except RefusedError:
-        return False
 
 
 def _scene(motion: MotionPlanner, pose: Pose) -> dict[str, Any]:
@@ -111,25 +106,30 @@ def _figure(value: float, spec: str, unit: str = "", name: str = "") -> str:
 
 
 def _states(bench: Bench, rig: Rig) -> dict[str, list[str]]:
-    state, goniometer = rig.state(), rig.goniometer
-    words: dict[str, list[str]] = defaultdict(list)
-    if pose := goniometer.whereabouts():
+    """For each instrument, the phrases that describe its state."""
+    goniometer, source = rig.goniometer, rig.source
+    phrases: dict[str, list[str]] = defaultdict(list)
+    if pose := goniometer.estimated_pose():
         if bench.goniometer.is_arm:
             joints = " ".join(f"{round(joint) + 0}°" for joint in pose.axes)
-            words["arm"].append("moving" if goniometer.leg else joints)
-        words[bench.axes["ring"].controller].append(f"ring {pose.ring_deg:.2f}°")
-    shutter = {True: "shutter open", False: "shutter closed", None: ""}[rig.source.shutter_open]
-    words["monochromator"] += [_figure(state["source_monochromator_nm"], ".1f", " nm"), shutter]
-    for rotator in ("polarizer", "retarder"):
-        words[rotator].append(_figure(state["source_rotator_deg"], ".1f", "°"))
-    if detector := bench.detectors.get(state["detector_in_use"]):
-        words[detector.meter].append(_figure(state["detector_signal"], ".5g"))
-        words[detector.meter].append(_figure(state["detector_range"], "g", name="range"))
-        words[detector.preamp or ""].append(_figure(state["detector_gain_v_per_a"], ".0e", " V/A"))
-    for name, lamp in rig.source.lamps.items():
-        burning = "warm" if lamp.warm else "warming up" if lamp.lit_here else "not in use"
-        words[lamp.entry.supply] += [burning, _figure(state[f"{name}_voltage_v"], ".2f", " V")]
-    words["thermometer"].append(_figure(state["environment_room_c"], ".1f", " °C", "room"))
-    if bench.environment.door_input:
-        words["thermometer"].append("door open" if state["environment_door_open"] else "door shut")
-    return words
+            phrases["arm"].append("moving" if goniometer.mechanics.leg else joints)
+        phrases[bench.axes["ring"].controller].append(f"ring {pose.ring_deg:.2f}°")
+    if source.shutter is not None:
+        shutter = {True: "shutter open", False: "shutter closed", None: ""}
+        phrases["monochromator"].append(_figure(source.monochromator_nm.last, ".1f", " nm"))
+        phrases["monochromator"].append(shutter[source.shutter.known_state])
+    for name in rig.instruments.keys() & {"polarizer", "retarder"}:
+        phrases[name].append(_figure(rig.instruments[name].readback.last, ".1f", "°"))
+    if block := rig.detector.reader.last_light:
+        detector = bench.detectors[block.detector]
+        phrases[detector.meter].append(_figure(float(block.signal.mean()), ".5g"))
+        phrases[detector.meter].append(_figure(block.range, "g", name="range"))
+        phrases[detector.preamp or ""].append(_figure(block.gain_v_per_a, ".0e", " V/A"))
+    for lamp in rig.lamps.values():
+        burning = "warming up" if lamp.lit_here else "not in use"
+        phrases[lamp.entry.supply].append("warm" if lamp.warm.last else burning)
+        phrases[lamp.entry.supply].append(_figure(lamp.voltage_v.last, ".2f", " V"))
+    phrases["thermometer"].append(_figure(rig.interlocks.room.last, ".1f", " °C", "room"))
+    if door := rig.interlocks.door:
+        phrases["thermometer"].append("door open" if door.is_open.last else "door shut")
+    return phrases

@@ -21,8 +21,16 @@ _MAX_QUEUED = 1000  # blocks; their means take far less memory
 _LEAST_PAUSE_S, _PAUSE_PER_WORK = 0.2, 20.0
 
 
+def pause_after_s(work_s: float) -> float:
+    """Return how long to wait after an evaluation, so that evaluating takes little of the time."""
+    return max(_LEAST_PAUSE_S, _PAUSE_PER_WORK * work_s)
+
+
 class LiveEvaluator:
-    """`add` only queues, so that a slow or failing evaluation cannot hold up a measurement."""
+    """Evaluates a run on request while its blocks are still arriving, from any thread.
+
+    `add` only queues, so that a slow or failing evaluation cannot hold up a measurement.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -30,11 +38,18 @@ class LiveEvaluator:
         self._queued: deque[Block] = deque()
         self._lock = threading.Lock()
         self._fresh, self._due_s = False, 0.0
+        self._final: Results | None = None  # until there are more readings or points
         self.latest: Results | None = None  # what `if_due` last gave
 
+    def extend(self, context: Context) -> None:
+        """Go on with a context that has further points after the present ones."""
+        with self._lock:
+            self._context, self._reducer.points, self._final = context, context.points, None
+
     def add(self, block: Block) -> None:
+        """Queue a block."""
         self._queued.append(block)
-        self._fresh = True
+        self._fresh, self._final = True, None
         if len(self._queued) == _MAX_QUEUED and self._lock.acquire(blocking=False):
             # A failure comes again in `final`, when every reading is safe.
             with suppress(Exception):
@@ -47,32 +62,36 @@ class LiveEvaluator:
             self._queued.popleft()
 
     def done(self) -> set[int]:
-        """The points that a whole bracket has served."""
+        """Return the points that a complete bracket has measured."""
         with self._lock:
             self._catch_up()
             return set(self._reducer.begun())
 
     def if_due(self) -> Results | None:
-        """`so_far` when there are new readings, but so rarely that it takes little of the time."""
+        """Return `so_far` if there are new readings and the last one is old enough, else None."""
         started_s = time.monotonic()
         if not self._fresh or started_s < self._due_s:
             return None
         self._fresh = False
         with suppress(Exception):
             self.latest = self.so_far()
-        work_s = time.monotonic() - started_s
-        self._due_s = started_s + max(_LEAST_PAUSE_S, _PAUSE_PER_WORK * work_s)
+        self._due_s = started_s + pause_after_s(time.monotonic() - started_s)
         return self.latest
 
     def final(self) -> Results:
-        """From the whole brackets only: what `gonio evaluate` gives."""
+        """Return the results of the complete brackets, as `gonio evaluate` gives them."""
         self._fresh, self.latest = False, None  # so that memory never holds both
         with self._lock:
             self._catch_up()
-            return evaluate_reduced(self._context, self._reducer)
+            if self._final is None:
+                self._final = evaluate_reduced(self._context, self._reducer)
+            return self._final
 
     def so_far(self) -> Results:
-        """A result is provisional until its bracket has closed and its neighbours are in."""
+        """Return the results of all readings, the open bracket's too.
+
+        A result is flagged provisional until its bracket has closed and its neighbours are in.
+        """
         with self._lock:
             self._catch_up()
             results = evaluate_reduced(self._context, self._reducer.with_open_bracket())
@@ -84,6 +103,7 @@ class LiveEvaluator:
         return results
 
     def _touched_by(self, awaited: Mask) -> Mask:
+        """The points whose results will change when the awaited ones have been measured."""
         context, points = self._context, self._context.points
         if not awaited.any():
             return awaited

@@ -32,13 +32,13 @@ from gonio.tables.angular import is_simulated
 from gonio.uncertainty.montecarlo import MAX_DRAWS, MIN_DRAWS
 
 _MOST_COLLECTED = 1.1
-EVALUATED_KINDS = ("scan", "table")  # the kinds of run whose readings give results
+EVALUATED_KINDS = ("scan", "plan", "table")  # the kinds of run whose readings give results
 
 
 def open_run(path: Path) -> Run:
     """A run that was cut off, or is still going, is evaluated as far as it got."""
     run = read_any(path)
-    if run.has_results or run.setup.kind not in EVALUATED_KINDS:
+    if run.has_results or run.setup.kind not in EVALUATED_KINDS or not len(run.setup.points):
         return run
     context = context_for(run.bench, run.scan, run.setup.points, run.setup.quantity, [])
     return Run(path, run.setup, run.history, evaluate_blocks(context, run.blocks()), run.blocks)
@@ -61,6 +61,8 @@ def evaluate(
     run = read_any(source)
     if run.setup.kind not in EVALUATED_KINDS:
         raise RefusedError(f"{source}: a {run.setup.kind} run cannot be evaluated again")
+    if not len(run.setup.points):
+        raise RefusedError(f"{source}: its plan has measured no point")
     if quantity not in (None, run.setup.quantity):
         raise RefusedError(f"{source}: was measured as {run.setup.quantity}, not as {quantity}")
     present = run.bench if bench is None else _in_place_of(run, load_bench(bench))

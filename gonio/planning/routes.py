@@ -102,8 +102,9 @@ class Routes:
         """Why poses cannot be gone to, and which of them are inside the clearance."""
         new = [pose for pose in poses if pose not in self._safe]
         unsafe = {pose: self._mechanism.fault(rows([pose])[0]) for pose in new}
-        if self._home in unsafe:
-            unsafe[self._home] = self._mechanism.fault(rows([self._home])[0], singular=True)
+        for pose in new:
+            if pose.axes == self._home.axes:  # the wrist is singular there, wherever the ring is
+                unsafe[pose] = self._mechanism.fault(rows([pose])[0], singular=True)
         new = [pose for pose in new if np.isfinite(rows([pose])).all()]
         faults = zip(new, self._workspace.pose_faults(rows(new)), strict=True)
         cramped = {pose: fault for pose, fault in faults if fault}

@@ -81,7 +81,7 @@ class QueuePlans:
                 ask_for_sample(measurement)
             for warning in (*checked.warnings, *measurement.session.warnings):
                 self.tell(f"warning: {warning}")
-            measurement.rig.listeners.append(lambda event: self.tell(f"log: {event.text}"))
+            measurement.log.listeners.append(lambda event: self.tell(f"log: {event.text}"))
             try:
                 yield from measurement.plan()
             except Exception as error:
@@ -89,7 +89,7 @@ class QueuePlans:
                     raise
                 advice = "Nothing is lost. Start the queue again to go on"
                 raise StoppedError(
-                    "\n".join([str(fault), *measurement.rig.unsafe, advice])
+                    "\n".join([str(fault), *measurement.rig.supervisor.unsafe, advice])
                 ) from None
         self._held = held_as(checked.scan)
         self.tell(f"wrote {measurement.path}")

@@ -1,7 +1,8 @@
 """The part of a run file that says what was asked for and how it went."""
 
 import io
-from dataclasses import asdict, fields
+import json
+from dataclasses import asdict
 from typing import Any
 
 import h5py
@@ -19,7 +20,7 @@ from gonio.tables.text import storable
 FORMAT_VERSION = 1
 
 _PLAIN = ("sample", "kind", "quantity", "simulated", "ideal", "bench_path", "run_id", "started")
-_HISTORY = tuple(each.name for each in fields(RunHistory) if each.name not in ("identities", "log"))
+_HISTORY = ("status", "reason", "emergency", "ended", "duration_s")
 
 
 def header_image(setup: Setup) -> bytes:
@@ -97,6 +98,9 @@ def read_setup(file: Group, name: str) -> Setup:
 def write_history(entry: Group, history: RunHistory) -> None:
     group, values = nexus.group(entry, "course"), asdict(history)
     nexus.write(group, {name: values[name] for name in _HISTORY})
+    nexus.write(group, {"metadata": json.dumps(history.metadata, ensure_ascii=False)})
+    if isinstance(operator := history.metadata.get("operator"), str):
+        nexus.write(nexus.group(entry, "user", "NXuser"), {"name": operator, "role": "operator"})
     nexus.write(entry, {"end_time": history.ended} if history.ended else {})
     for name, header, rows in (
         ("instruments", ("name", "identity"), list(history.identities.items())),
@@ -111,8 +115,10 @@ def read_history(entry: Group) -> RunHistory:
         return RunHistory()
     group = entry["course"]
     instruments, log = nexus.read_all(group["instruments"]), nexus.read_all(group["log"])
+    values = nexus.read_all(group)
     return RunHistory(
+        metadata=json.loads(values.pop("metadata", "{}")),
         identities=dict(zip(instruments["name"], instruments["identity"], strict=True)),
         log=[LogEntry(*row) for row in zip(log["time_s"].tolist(), log["text"], strict=True)],
-        **nexus.read_all(group),
+        **values,
     )

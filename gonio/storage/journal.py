@@ -12,12 +12,14 @@ import numpy as np
 from gonio.errors import RefusedError
 from gonio.model.blocks import SERIES, Block
 from gonio.model.log import LogEntry
+from gonio.model.points import Points
 from gonio.storage.setup import RunHistory
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS header (image BLOB);
 CREATE TABLE IF NOT EXISTS course (id INTEGER PRIMARY KEY, fields TEXT);
 CREATE TABLE IF NOT EXISTS log (time_s REAL, text TEXT, UNIQUE (time_s, text));
+CREATE TABLE IF NOT EXISTS added_points (columns TEXT);
 CREATE TABLE IF NOT EXISTS blocks
     (number INTEGER PRIMARY KEY, fields TEXT, signal BLOB, monitor BLOB, time_s BLOB);
 """
@@ -55,9 +57,25 @@ class Journal:
         with self._db:
             return self._insert(block)
 
-    def note(self, event: LogEntry) -> bool:
+    def add_log_entry(self, event: LogEntry) -> bool:
         with self._db:
             return bool(self._db.execute("INSERT OR IGNORE INTO log VALUES (?, ?)", event).rowcount)
+
+    def add_points(self, points: Points) -> None:
+        """Commit points that follow those in the header."""
+        columns = {name: column.tolist() for name, column in points.columns().items()}
+        with self._db:
+            self._db.execute("INSERT INTO added_points VALUES (?)", (json.dumps(columns),))
+
+    def added_points(self) -> list[Points]:
+        """Return the points that follow those in the header."""
+        if not self._has_table("added_points"):
+            return []
+        added = []
+        for (text,) in self._db.execute("SELECT columns FROM added_points ORDER BY rowid"):
+            columns = {name: np.array(column) for name, column in json.loads(text).items()}
+            added.append(Points(**columns | {"refusal": columns["refusal"].astype(object)}))
+        return added
 
     def set_history(self, history: RunHistory) -> None:
         with self._db:
@@ -65,7 +83,7 @@ class Journal:
 
     def header(self) -> bytes | None:
         try:
-            if not self._db.execute("SELECT 1 FROM sqlite_master WHERE name='header'").fetchone():
+            if not self._has_table("header"):
                 return None
             row = self._db.execute("SELECT image FROM header").fetchone()
         except sqlite3.Error as error:
@@ -90,6 +108,10 @@ class Journal:
         for suffix in ("", "-wal", "-shm"):
             with suppress(OSError):  # on Windows, a reader keeps it; it is then only redundant
                 self.path.with_name(self.path.name + suffix).unlink()
+
+    def _has_table(self, name: str) -> bool:
+        found = self._db.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,))
+        return found.fetchone() is not None
 
     def _insert(self, block: Block) -> bool:
         fields = block.fields()

@@ -57,6 +57,11 @@ class Run:
     def complete(self) -> bool:
         return self.history.status == "complete"
 
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """What the plan was given in `RE(plan, operator="…")` or `RE.md`, and Bluesky's own."""
+        return dict(self.history.metadata)
+
     @cached_property
     def bench(self) -> Bench:
         return Bench.from_files(self.setup.bench)

@@ -6,6 +6,7 @@ import uuid
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
+from typing import Any
 
 from gonio.config.files import Files
 from gonio.model.log import LogEntry
@@ -61,4 +62,5 @@ class RunHistory:
     ended: str = ""
     duration_s: float = 0.0  # on the bench's clock, without warm-up and the time between sittings
     identities: dict[str, str] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)  # from Bluesky's start documents
     log: list[LogEntry] = field(default_factory=list)

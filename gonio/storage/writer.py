@@ -4,6 +4,7 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +14,7 @@ from filelock import FileLock, Timeout
 from gonio.errors import GonioError, RefusedError
 from gonio.model.blocks import Block
 from gonio.model.log import LogEntry
+from gonio.model.points import Points
 from gonio.model.results import Results
 from gonio.storage.blocks import BlockWriter
 from gonio.storage.header import header_image, read_setup
@@ -47,7 +49,13 @@ def read_journal(path: Path) -> Run | None:
         if journal is None or (header := journal.header()) is None:
             return None
         with opened(header, str(path)) as file:
-            return Run(path, read_setup(file, str(path)), journal.history(), None, blocks)
+            setup = _with_added_points(read_setup(file, str(path)), journal)
+        return Run(path, setup, journal.history(), None, blocks)
+
+
+def _with_added_points(setup: Setup, journal: Journal) -> Setup:
+    added = journal.added_points()
+    return replace(setup, points=Points.concatenate([setup.points, *added])) if added else setup
 
 
 @contextmanager
@@ -149,10 +157,15 @@ class RunWriter:
                     self._waiting, self._appended_s = [], time.monotonic()
         return True
 
-    def note(self, event: LogEntry) -> None:
+    def add_log_entry(self, event: LogEntry) -> None:
         with self._writing():
-            if self._journal.note(event):
+            if self._journal.add_log_entry(event):
                 self.history.log.append(event)
+
+    def add_points(self, points: Points) -> None:
+        """Commit further points of the run, before any block that measures them."""
+        with self._writing():
+            self._journal.add_points(points)
 
     def save_history(self) -> None:
         with self._writing():
@@ -164,9 +177,9 @@ class RunWriter:
             self._close_live()
             self._journal.set_history(self.history)
             require_space(self.path, self._journal.path.stat().st_size)  # the file may be behind
-            path = write_whole(
-                self.path, self._header, self.history, self._journal.blocks(), results
-            )
+            setup = _with_added_points(self.setup, self._journal)
+            header = self._header if setup is self.setup else header_image(setup)
+            path = write_whole(self.path, header, self.history, self._journal.blocks(), results)
             if path == self.path:
                 self._journal.remove()
         return path

@@ -78,7 +78,7 @@ def test_a_door_that_opens_stops_the_move(tmp_path):
     start_s, end_s = max(plain("rosi").phases["moving"], key=lambda span: span[1] - span[0])
     measurement = begin("rosi", tmp_path / "run.h5", [f"door@{start_s + 2:.2f}+60"])
     hardware, ends_s = measurement.session.simulated.hardware, []
-    measurement.rig.listeners.append(
+    measurement.log.listeners.append(
         lambda _: ends_s.append(max(mover.end_s for mover in hardware.movers.values()))
     )
     assert judged(measurement.run(), plain("rosi")) == "correct"

@@ -14,8 +14,9 @@ from bluesky.utils import Msg, RunEngineInterrupted
 from ophyd import Signal
 
 import gonio
-from gonio.acquisition.session import Session
+from gonio.acquisition.measurement import session_for
 from gonio.acquisition.simulating import Simulation
+from gonio.devices.faults import InterruptError
 from gonio.evaluation.results import evaluate_blocks
 from gonio.model.blocks import Block
 from gonio.plans import measure
@@ -81,8 +82,11 @@ def test_a_pause_at_every_message_changes_no_result_and_doubles_no_block(rewinds
 
     def where(message):
         seen[message.command] += 1
+        if message.command not in ("set", "prepare", "trigger", "wait", "checkpoint"):
+            return True
         # A pause before the checkpoint loses the reading, so one at each try would never end.
-        return seen["set"] % 2 or message.command not in ("set", "trigger", "wait", "checkpoint")
+        seen["within a step"] += 1
+        return seen["within a step"] % 19 < 7
 
     plan = with_pauses(measurement.plan(), lambda m: where(m) and seen["save"] > 0)
     assert through_pauses(engine, plan, lambda: states.append(state_of(hardware))) > 40
@@ -139,7 +143,7 @@ def test_a_suspender_closes_the_shutter_and_the_scan_opens_it_again(tmp_path):
     engine.install_suspender(SuspendBoolHigh(door, pre_plan=while_suspended))
 
     def trip():  # again and again, as bluesky drops one that it could not serve within 0.1 s
-        while not measurement.rig.scheduler._epoch:
+        while not measurement.rig.supervisor.scheduler.cancellations:
             with suppress(RuntimeError):
                 door.put(1)
             time.sleep(0.05)
@@ -169,7 +173,7 @@ def test_an_abort_within_an_event_is_not_hidden_by_the_clean_up(tmp_path):
     engine.rewindable = False
     with pytest.raises(RunEngineInterrupted):
         engine(with_pauses(measurement.plan(), lambda m: m.kwargs.get("name") == "primary"))
-    measurement.rig.note("still to be logged")
+    measurement.log.add("still to be logged")
     engine.abort()
     run = gonio.open_run(measurement.path)
     assert "RequestAbort" in run.history.reason
@@ -183,7 +187,7 @@ def test_the_bare_plan_gives_documents_that_evaluate_to_the_usual_results():
         if name == "event" and "signal" in document["data"]:
             blocks.append(Block.from_fields(document["data"]))
 
-    with Session.for_scan(checked, Simulation(ideal=True)) as session:
+    with session_for(checked, Simulation(ideal=True)) as session:
         engine(measure(session.rig, checked.schedule), collect)
     found = evaluate_blocks(checked.context, blocks).budget.value
     np.testing.assert_array_equal(found, plain("cnam").value)
@@ -191,17 +195,17 @@ def test_the_bare_plan_gives_documents_that_evaluate_to_the_usual_results():
 
 def test_a_halt_ends_the_bare_plan_s_job_though_nothing_was_set():
     checked, engine = checked_scan("ptb"), own_engine()
-    with Session.for_scan(checked, Simulation(ideal=True)) as session:
+    with session_for(checked, Simulation(ideal=True)) as session:
         at_time(session, middle_of("ptb", "warm-up"), in_thread(engine.halt))
         with pytest.raises(RunEngineInterrupted):
             engine(measure(session.rig, checked.schedule))
-        assert not session.rig.source.lamps["halogen"].warm
+        assert not session.rig.lamps["halogen"].warm.get()
 
 
 def test_motion_is_stopped_before_the_shutter_closes_whichever_step_fails(tmp_path):
     measurement = begin("rosi", tmp_path / "run.h5")
     wire, state, stop_s = wire_of(measurement), state_when_let_go(measurement), []
-    measurement.rig.instruments["arm"].halt = lambda: 1 / 0
+    measurement.rig.supervisor.drivers["arm"].halt = lambda: 1 / 0
 
     def fail():
         stop_s.append(len(wire))
@@ -226,14 +230,14 @@ def test_a_second_stop_breaks_off_neither_the_closing_of_the_shutter_nor_the_lam
     def impatient(duration_s):
         sleep(duration_s)
         if clock.now_s() > start_s:
-            measurement.rig.scheduler.cancel(quietly=False)
+            measurement.rig.supervisor.scheduler.cancel(InterruptError("again"))
 
     clock.sleep = impatient
     with pytest.raises(gonio.StoppedError):
         measurement.run()
     assert not hardware.shutter_open
     assert not any(hardware.current_a.values())
-    assert measurement.rig.unsafe == []
+    assert measurement.rig.supervisor.unsafe == []
 
 
 @pytest.mark.parametrize(
@@ -262,7 +266,9 @@ def test_an_error_in_a_driver_is_raised_after_a_safe_stop(tmp_path):
     measurement = begin("cnam", tmp_path / "run.h5")
     state = state_when_let_go(measurement)
     at_block(
-        measurement, 1, lambda: setattr(measurement.rig.instruments["lock_in"], "sample", None)
+        measurement,
+        1,
+        lambda: setattr(measurement.rig.supervisor.drivers["lock_in"], "sample", None),
     )
     with pytest.raises(TypeError):
         measurement.run()
@@ -311,7 +317,7 @@ def test_a_pause_that_comes_as_the_run_ends_does_not_hang_it(tmp_path):
 def test_a_failing_subscriber_is_logged_and_the_others_miss_nothing(tmp_path):
     measurement, names = begin("cnam", tmp_path / "run.h5"), []
     measurement.subscribers += [lambda *_: 1 / 0, lambda name, _: names.append(name)]
-    measurement.rig.listeners.append(lambda _: 1 / 0)
+    measurement.log.listeners.append(lambda _: 1 / 0)
     run = measurement.run()
     assert log_of(run).count("a subscriber has failed") == 1
     assert (names[0], names[-1]) == ("start", "stop")

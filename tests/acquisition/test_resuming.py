@@ -195,7 +195,7 @@ def fill_journal(monkeypatch):
     def full(*_):
         raise sqlite3.OperationalError("database or disk is full")
 
-    for method in ("add", "note", "set_history"):
+    for method in ("add", "add_log_entry", "set_history"):
         monkeypatch.setattr(Journal, method, full)
 
 
@@ -213,7 +213,7 @@ def test_an_engine_that_ignores_failing_callbacks_does_not_measure_unrecorded(
 
 def test_a_full_disk_does_not_hide_an_emergency_stop(tmp_path, monkeypatch):
     measurement = begin("cnam", tmp_path / "run.h5", ["estop@45"])
-    at_block(measurement, 1, lambda: (fill_journal(monkeypatch), measurement.rig.note("pending")))
+    at_block(measurement, 1, lambda: (fill_journal(monkeypatch), measurement.log.add("pending")))
     with pytest.raises(gonio.StoppedError, match=r"emergency stop.*\n.*Make room"):
         measurement.run()
 

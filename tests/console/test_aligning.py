@@ -6,6 +6,7 @@ import pytest
 
 from gonio.acquisition.simulating import Simulation
 from gonio.console.readouts import Readouts
+from gonio.devices.goniometer import Coordinates
 
 from helpers.desks import fill, until
 
@@ -117,13 +118,14 @@ def test_a_page_that_looks_during_a_move_leaves_no_stale_angles(desk):
     fill(desk.draft)
     go(desk, theta_r="30")
     goniometer = desk.hold.session.rig.goniometer
-    reached, arrived = goniometer.motion.reached, goniometer.place("0:60")
+    reached, arrived = goniometer.planner.reached, goniometer.place(Coordinates(theta_r=60))
 
     def overtaken(pose):
-        goniometer.pose = arrived
+        goniometer.mechanics.pose = arrived
         return reached(pose)
 
-    goniometer.motion.reached = overtaken
+    goniometer.mechanics.pose = goniometer.place(Coordinates(theta_r=50))
+    goniometer.planner.reached = overtaken
     goniometer.reached()
     assert goniometer.reached()[2] == pytest.approx(60, abs=1e-3)
 

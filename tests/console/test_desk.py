@@ -116,7 +116,7 @@ def test_stop_halts_the_arm_on_its_way_and_holds_the_queue(new_desk):
     readouts = Readouts(desk.hold)
     assert readouts.place()[0] == "stopped on its way"
     # Reckoned from the time at which the worker noticed the stop, so only roughly there.
-    drawn = desk.hold.session.rig.goniometer.whereabouts().axes
+    drawn = desk.hold.session.rig.goniometer.estimated_pose().axes
     assert start[2] < drawn[2] < goal[2]
 
     desk.resume_run(desk.resumable)

@@ -1,4 +1,4 @@
-"""The role devices in a user's own plans, the lamps, and the operator at the terminal."""
+"""A measurement's rig in a user's own plans, the lamps, and the operator at the terminal."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from bluesky import plan_stubs, plans
 from bluesky.utils import RunEngineInterrupted
 
 import gonio
-from gonio.acquisition.session import Session
+from gonio.acquisition.measurement import session_for
 from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.acquisition.terminal import Terminal
 from gonio.devices.faults import FaultError
@@ -26,7 +26,7 @@ from helpers.running import write_toml
 
 
 def session_of(bench):
-    return Session.for_scan(checked_scan(bench), Simulation(ideal=True))
+    return session_for(checked_scan(bench), Simulation(ideal=True))
 
 
 def test_the_goniometer_and_the_source_serve_in_bluesky_s_own_plans():
@@ -72,14 +72,15 @@ def test_a_move_that_is_stopped_fails_and_reports_no_pose():
 def test_the_goniometer_moves_with_the_shutter_closed():
     with session_of("cnam") as session:
         rig, hardware, lit = session.rig, session.simulated.hardware, []
-        rig.set(next(checked_scan("cnam").schedule.brackets()).incident[0]).wait()
-        rig.scheduler.run(rig.source.shutter(True))
+        rig.goniometer.set("incident").wait()
+        rig.source.shutter.set("open").wait()
+        assert hardware.shutter_open
         hardware.before_motion.append(lambda _: lit.append(hardware.shutter_open))
         rig.goniometer.set("0:45").wait()
         assert set(lit) == {False}
 
 
-def test_reading_a_role_asks_no_instrument_and_its_description_holds_from_the_start(tmp_path):
+def test_reading_the_rig_asks_no_instrument_and_its_description_holds_from_the_start(tmp_path):
     measurement = begin("ptb", tmp_path / "run.h5")
     rig, wire = measurement.rig, wire_of(measurement)
     described = rig.describe()
@@ -121,10 +122,11 @@ def test_a_lamp_is_ramped_warmed_and_put_out(tmp_path):
 
 def test_a_lamp_that_was_burning_before_is_left_burning():
     with session_of("ptb") as session:
-        lamp, hardware = session.rig.source.lamps["halogen"], session.simulated.hardware
+        lamp, hardware = session.rig.lamps["halogen"], session.simulated.hardware
         lamp.set(True).wait()
         assert lamp.read()["halogen_warm"]["value"]
-        lamp.lit_here = lamp.warm = False  # as a second program finds it
+        lamp.lit_here = False  # as a second program finds it
+        lamp.warm.update(False)
         lamp.set(True).wait()
     assert hardware.current_a["halogen_supply"] == 11.1
 
@@ -185,7 +187,7 @@ def test_a_pause_takes_a_question_back_and_the_resume_asks_it_again(keyboard, tm
         answers.append(terminal(request))
         if len(asked) == 1:
             threading.Thread(target=engine.request_pause).start()
-            wait_until(lambda: measurement.rig.scheduler._epoch)
+            wait_until(lambda: measurement.rig.supervisor.scheduler.cancellations)
         else:
             keyboard.lines.put("\n")
             answers[-1].result(60)

@@ -5,9 +5,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from gonio.acquisition.characterizing import simulated_for
 from gonio.acquisition.direct import run_directly
-from gonio.acquisition.simulating import Simulation
+from gonio.acquisition.simulating import Simulation, simulator_for
 from gonio.characterization.findings import record_text
 from gonio.characterization.kinds import KINDS, job_for
 from gonio.characterization.levels import interpolation_errors, levels_of
@@ -51,7 +50,7 @@ def found(what, text, seed, wavelengths_nm=(550,), ideal=False, faults=()):
 @cache
 def _found(what, text, seed, wavelengths_nm, ideal, faults):
     job, steps = planned(what, text, wavelengths_nm)
-    simulated = simulated_for(job, Simulation(seed, ideal, faults), [])
+    simulated = simulator_for(job.bench, job.scan, Simulation(seed, ideal, faults), [])
     plan = partial(characterize, steps=steps)
     blocks = run_directly(job.bench, {"sample": job.motion}, simulated, plan)
     measured = levels_of(job.bench, steps, blocks)

@@ -100,19 +100,27 @@ def _timed_phases(measurement):
 
         setattr(owner, method, timed)
 
-    def light(take, _):
-        if take.role == "reflected":
+    def light(step, _):
+        if step.role == "reflected":
             return "reflected"
         return "closing" if "reflected" in phases else "incident"
 
-    time(rig, "connect", lambda: "connecting")
-    time(rig, "get_ready", lambda _: "warm-up")
-    time(rig, "_arrange", lambda _: "moving")
-    time(rig.detector, "read_light", light)
-    time(rig.detector, "read_dark", lambda *_: "dark")
-    time(rig.detector, "probe", lambda *_: "dark")
-    time(rig.goniometer, "mount", lambda _: "exchange")
+    supervisor = rig.supervisor
+    time(supervisor.drivers, "connect", lambda: "connecting")
+    time(supervisor, "set_up", lambda: "warm-up")
+    time(supervisor, "before_motion", lambda: "moving")
+    time(rig.goniometer.mechanics, "move", lambda *_: "moving")
+    time(rig.source, "select", lambda *_: "moving")
+    time(rig.goniometer, "_mount", lambda _: "exchange")
     time(rig, "park", lambda: "parking")
+    for lamp in rig.lamps.values():
+        time(lamp, "light", lambda: "warm-up")
+    for chain in rig.detector.chains.values():
+        time(chain, "read_light", light)
+        time(chain, "read_dark", lambda *_: "dark")
+        time(chain, "read_once", lambda *_: "dark")
+    for device in (rig.goniometer, *rig.instruments.values()):
+        time(device, "poll", lambda: "baseline")
     return phases
 
 

@@ -62,15 +62,15 @@ def at_block(measurement, number, action):
 
 def at_time(measurement, time_s, action):
     """In the worker's thread, which then stands still until its job has been cancelled."""
-    clock, scheduler = measurement.rig.clock, measurement.rig.scheduler
+    clock, scheduler = measurement.rig.clock, measurement.rig.supervisor.scheduler
     sleep = clock.sleep
 
     def sleeping(duration_s):
         sleep(duration_s)
         if clock.now_s() >= time_s:
-            clock.sleep, epoch = sleep, scheduler._epoch
+            clock.sleep, before = sleep, scheduler.cancellations
             action()
-            wait_until(lambda: scheduler._epoch != epoch)
+            wait_until(lambda: scheduler.cancellations != before)
 
     clock.sleep = sleeping
 

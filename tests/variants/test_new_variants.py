@@ -61,7 +61,9 @@ def test_a_registered_format_reaches_python_the_command_line_and_the_console(mon
 NEW_QUANTITY = """
 import json
 from gonio.model.quantities import QUANTITIES, Quantity
+from gonio.simulators import quantities as simulated
 
+simulated.QUANTITIES["regular"] = simulated.QUANTITIES["btdf"]  # held by its edge likewise
 QUANTITIES["regular"] = Quantity(
     name="regular", column="transmittance", label="transmittance", symbol="τ",
     title="Regular transmittance", definition="the share of the beam that passes straight through",

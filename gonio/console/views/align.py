@@ -6,7 +6,7 @@ from typing import Any
 
 from nicegui import ui
 
-from gonio.acquisition.manual import Signal
+from gonio.acquisition.manual import LiveReading
 from gonio.console.aligning import FIELDS, SAMPLE_KEYS
 from gonio.console.desk import Desk
 from gonio.console.readouts import Readouts
@@ -28,7 +28,7 @@ _REDRAW_S = 0.5
 class Align:
     def __init__(self, desk: Desk, readouts: Readouts) -> None:
         self._desk, self._aligner = desk, (aligner := desk.aligner)
-        self._last: Signal | None = None
+        self._last: LiveReading | None = None
         self._due_s = 0.0
         self._entries, self._movers = [], []
         with panel("Manual moves", "manual-panel"):
@@ -113,7 +113,7 @@ class Align:
             self._chart.show(_signal_chart(signals) if signals else None)
 
 
-def _signal_chart(signals: list[Signal]) -> dict[str, Any]:
+def _signal_chart(signals: list[LiveReading]) -> dict[str, Any]:
     """In per cent of the largest, since alignment looks for a peak."""
     top, now_s = max(abs(each.value) for each in signals) or 1.0, signals[-1].time_s
     marks = [[round(each.time_s - now_s, 2), round(100 * each.value / top, 4)] for each in signals]
