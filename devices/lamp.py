@@ -5,7 +5,7 @@ import math
 from ophyd import Component, Kind
 from ophyd.status import StatusBase
 
-from gonio.config import optics
+from gonio.config.optics import LampSection
 from gonio.devices.base import BenchDevice, InstrumentDevice
 from gonio.devices.drivers.kinds import SupplyState
 from gonio.devices.faults import FaultError, PassingFaultError
@@ -65,7 +65,7 @@ class Lamp(BenchDevice):
     operating_current = Component(Readback, units="A", precision=3, kind="config")
 
     def __init__(
-        self, name: str, entry: optics.Lamp, supply: PowerSupply, thermometer: Thermometer | None
+        self, name: str, entry: LampSection, supply: PowerSupply, thermometer: Thermometer | None
     ) -> None:
         super().__init__(supply.supervisor, name=name)
         self.entry = entry

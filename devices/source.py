@@ -140,7 +140,7 @@ class Source(BenchDevice):
         try:
             path = light_path(self.bench, wavelength_nm, *self.overrides)
         except NoLightPathError as error:
-            raise RefusedError(f"source: {error.args[1]}") from None
+            raise RefusedError(f"source: {error.cause}") from None
         return Illumination(path, wavelength_nm)
 
     def for_present_pose(self) -> Illumination:

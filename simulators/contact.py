@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gonio.config.mechanics import Goniometer
+from gonio.config.mechanics import GoniometerSection
 from gonio.config.sample import Sample
 from gonio.simulators.hardware import Hardware, Mover
 from gonio.simulators.kinematics import (
@@ -142,7 +142,7 @@ class ContactWatch:
 class _Scene:
     """The solids as arrays, and the search for contacts between them."""
 
-    def __init__(self, goniometer: Goniometer, solids: Sequence[Solid]) -> None:
+    def __init__(self, goniometer: GoniometerSection, solids: Sequence[Solid]) -> None:
         self._goniometer = goniometer
         self._axes = np.array([solid.axes for solid in solids])
         self._centre_mm = np.array([solid.centre_mm for solid in solids])

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gonio.config.mechanics import Goniometer
+from gonio.config.mechanics import GoniometerSection
 from gonio.config.sample import Sample
 from gonio.simulators.hardware import Hardware
 
@@ -97,7 +97,7 @@ def stage_rotation(delta_deg: ArrayLike, gamma_deg: ArrayLike, roll_deg: ArrayLi
 
 
 @lru_cache(maxsize=16)
-def mounted_sample(goniometer: Goniometer, sample: Sample, by_edge: bool) -> SampleFrames:
+def mounted_sample(goniometer: GoniometerSection, sample: Sample, by_edge: bool) -> SampleFrames:
     """Return where a sample is in the frame of an arm's flange, or of the last stage."""
     carrier = Frame(_IDENTITY, np.zeros(3))
     if goniometer.is_arm:

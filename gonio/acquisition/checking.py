@@ -62,7 +62,10 @@ class CheckedScan:
         self.motions = dict(planners or planners_for(bench, scan))
         self.views = place_views(scan, self.motions["sample"])
         self.notes = [*bench.files.notes, *scan.notes]
-        self.warnings = [*bench.doubts(), *calibration_warnings(bench, scan, datetime.date.today())]
+        self.warnings = [
+            *bench.warnings(),
+            *calibration_warnings(bench, scan, datetime.date.today()),
+        ]
         points = points_of(self.views, settings, paths)
         self.context = context_for(bench, scan, points, settings.quantity, self.notes)
         self.points = int(points.requested.sum())

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from gonio.acquisition.checking import CheckedScan
 from gonio.config.campaign import Campaign, Check
-from gonio.config.files import PlacedError
+from gonio.config.files import RefusedKeyError
 from gonio.config.scan import Reference
 from gonio.errors import RefusedError
 from gonio.evaluation.combining import Repetition, difference
@@ -79,8 +79,8 @@ class Expectation:
         scan._files = self._files
         try:
             standard = load_standard(scan, points.angles_deg, checked.notes)
-        except PlacedError as error:
-            raise self._refuse(error.cause, error.place[-1]) from None
+        except RefusedKeyError as error:
+            raise self._refuse(error.cause, error.key_path[-1]) from None
         if standard is None:
             return
         # It is not carried over to other geometries: a check standard is not quite Lambertian.
@@ -95,7 +95,7 @@ class Expectation:
             raise self._refuse(str(error), "certificate") from None
         self._value[rows], self._u[rows] = value, np.hypot(*parts)
 
-    def _refuse(self, cause: str, key: str | int) -> PlacedError:
+    def _refuse(self, cause: str, key: str | int) -> RefusedKeyError:
         return self._files.refuse((*self._place, key), cause)
 
 

@@ -14,7 +14,7 @@ from gonio.acquisition.sequences import held_as
 from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.campaign.checks import Expectation
 from gonio.config.bench import require_real_records
-from gonio.config.campaign import Campaign, Entry
+from gonio.config.campaign import Campaign, CampaignEntry
 from gonio.config.files import Files
 from gonio.config.presets import load_bench, preset_names
 from gonio.errors import RefusedError
@@ -98,7 +98,7 @@ class Steps:
             expected = Expectation(self.campaign, number, check, checked) if check else None
             yield Series(name, steps, expected)
 
-    def _check(self, number: int, entry: Entry) -> CheckedScan:
+    def _check(self, number: int, entry: CampaignEntry) -> CheckedScan:
         path = self.campaign.locate(entry.scan).resolve()
         if path not in self._checked:
             with self._placed("scans", number, "scan"):

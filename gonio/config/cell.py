@@ -29,7 +29,10 @@ _FIXED_MARGIN_MM = 50.0  # between the head's clearance and the fixed instrument
 
 
 class LinkCapsule(Section):
-    """A capsule around one of the arm's links, in a frame whose origin is on the link's joint."""
+    """One of the bench file's `cell.links`: a capsule around a link of the arm.
+
+    It is given in the link's own frame, whose origin is on the link's joint.
+    """
 
     start_mm: tuple[Length, Length, Length]
     end_mm: tuple[Length, Length, Length]
@@ -37,7 +40,10 @@ class LinkCapsule(Section):
 
 
 class KeepOut(Section):
-    """An obstacle, as a box in the lab's frame. One `on_ring` is given at a ring angle of 0."""
+    """One of the bench file's `cell.keep_out`: an obstacle, as a box in the lab's frame.
+
+    One that is `on_ring` turns with the ring, and is given at a ring angle of 0.
+    """
 
     name: Annotated[Text, Field(min_length=1)]
     centre_mm: tuple[Length, Length, Length]
@@ -47,9 +53,9 @@ class KeepOut(Section):
 
 
 class Cell(Section):
-    """The sizes of the solids around the sample, and the gap to keep between them.
+    """The bench file's `[cell]` section: the solids around the sample, and the gap to keep.
 
-    The head is what rides on the ring: the receiver, or the source for over-illumination. The
+    The head is what rides on the ring: the detector, or the source for over-illumination. The
     other of the two is the fixed instrument.
     """
 

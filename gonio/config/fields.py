@@ -1,7 +1,8 @@
-"""What every section of a bench or scan file is built from."""
+"""The building blocks of every section: checked numbers and texts, estimates and curves."""
 
 import math
 import re
+from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
 from pydantic import (
@@ -21,7 +22,8 @@ Distribution: TypeAlias = Literal["normal", "rectangular", "triangular", "arcsin
 _DIVISORS = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "arcsine": math.sqrt(2)}
 
 
-def _not_a_flag(value: Any) -> Any:
+def _not_boolean(value: Any) -> Any:
+    """Refuse true and false, which pydantic would take for 1 and 0."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
     return value
@@ -39,7 +41,7 @@ def _printable(text: str) -> str:
     return text
 
 
-def _filled(text: str) -> str:
+def _not_blank(text: str) -> str:
     if not text.strip():
         raise ValueError("is empty")
     return text
@@ -51,26 +53,36 @@ def _below_one(value: float) -> float:
     return value
 
 
-Number: TypeAlias = Annotated[float, BeforeValidator(_not_a_flag)]
+Number: TypeAlias = Annotated[float, BeforeValidator(_not_boolean)]
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
 NonNegative: TypeAlias = Annotated[Number, Field(ge=0)]
-Count: TypeAlias = Annotated[int, BeforeValidator(_not_a_flag), Field(ge=1, le=10_000)]
+Count: TypeAlias = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1, le=10_000)]
 Span: TypeAlias = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
 Text: TypeAlias = Annotated[str, Field(max_length=2000), AfterValidator(_printable)]
-Name: TypeAlias = Annotated[Text, AfterValidator(_filled)]
+Name: TypeAlias = Annotated[Text, AfterValidator(_not_blank)]
 CoverageFactor: TypeAlias = Annotated[Number, Field(ge=1, le=MAX_K)]
 Relative: TypeAlias = Annotated[NonNegative, AfterValidator(_below_one)]
 
 
 class Section(BaseModel):
+    """A table of a TOML file. It is immutable, and refuses unknown keys, NaN and infinity."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    # Keys that also take a table, which stands for a list.
+    # Keys whose list may also be written as a table, such as { start, stop, step }, with its model.
     shorthands: ClassVar[dict[str, type[BaseModel]]] = {}
 
 
 class InputEstimate(Section):
-    """A value with its standard uncertainty `u`, or the `half_width` of its limits."""
+    """An input quantity's value, with its uncertainty in the same unit.
+
+    Attributes:
+        value: The best estimate.
+        u: The standard uncertainty. Exactly one of this and `half_width` is given.
+        half_width: Half the width of the interval in which the value lies.
+        distribution: The distribution, if the file names one; see `shape`.
+        dof: The degrees of freedom of the uncertainty; None for infinitely many.
+    """
 
     value: Number = 0.0
     u: NonNegative | None = None
@@ -79,7 +91,7 @@ class InputEstimate(Section):
     dof: Annotated[Number, Field(ge=1)] | None = None
 
     @model_validator(mode="after")
-    def _one_width(self) -> Self:
+    def _check_one_uncertainty(self) -> Self:
         if (self.u is None) == (self.half_width is None):
             raise ValueError("give either u or half_width")
         if self.half_width is not None and self.distribution == "normal":
@@ -88,52 +100,62 @@ class InputEstimate(Section):
 
     @property
     def shape(self) -> Distribution:
+        """The distribution: by default normal with `u`, and rectangular with `half_width`."""
         return self.distribution or ("normal" if self.half_width is None else "rectangular")
 
     @property
     def standard_u(self) -> float:
+        """The standard uncertainty, whichever way it was given."""
         if self.half_width is None:
             return self.u or 0.0
         return self.half_width / _DIVISORS[self.shape]
 
 
-def _above_zero(stated: InputEstimate) -> InputEstimate:
-    if stated.value <= 0:
+def _above_zero(estimate: InputEstimate) -> InputEstimate:
+    if estimate.value <= 0:
         raise ValueError("needs a value above 0")
-    if stated.standard_u >= stated.value:
+    if estimate.standard_u >= estimate.value:
         raise ValueError("needs an uncertainty below its value, and in the same unit")
-    return stated
+    return estimate
 
 
-# A simulated bench takes such slips for the truth, so only real results would show them.
-def near_one(factor: float) -> float:
+def check_near_one(factor: float) -> float:
+    """Return a correction factor, or raise ValueError if it is implausibly far from 1.
+
+    This catches a percentage given as a factor. A simulated bench would take the mistake for the
+    truth, so only real results would show it.
+    """
     if not 0.5 <= factor <= 2:
         raise ValueError(f"must be a factor from 0.5 to 2, so 1.002 for +0.2 %; found {factor:g}")
     return factor
 
 
-def small_share(stated: InputEstimate) -> InputEstimate:
-    if abs(stated.value) >= 0.5 or stated.standard_u >= 1:
+def check_small_fraction(estimate: InputEstimate) -> InputEstimate:
+    """Return an estimate of a small fraction, or raise ValueError if it is implausibly large."""
+    if abs(estimate.value) >= 0.5 or estimate.standard_u >= 1:
         raise ValueError("needs a value within ±0.5 and a u below 1, so 0.002 for a factor 1.002")
-    return stated
+    return estimate
 
 
 PositiveEstimate: TypeAlias = Annotated[InputEstimate, AfterValidator(_above_zero)]
-FractionEstimate: TypeAlias = Annotated[InputEstimate, AfterValidator(small_share)]
+FractionEstimate: TypeAlias = Annotated[InputEstimate, AfterValidator(check_small_fraction)]
 
 
 class Curve(Section):
-    """Values against wavelength, joined by straight lines and never extrapolated."""
+    """Values against wavelength, joined by straight lines and never extrapolated.
+
+    `u` is their standard uncertainty: one for all, or one for each.
+    """
 
     wavelength_nm: tuple[Positive, ...] = Field(min_length=2)
     value: tuple[Number, ...]
     u: tuple[NonNegative, ...] | NonNegative = 0.0
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistent(self) -> Self:
         size = len(self.wavelength_nm)
         if len(self.value) != size or (isinstance(self.u, tuple) and len(self.u) != size):
             raise ValueError("wavelength_nm, value and u must have the same length")
-        if any(a >= b for a, b in zip(self.wavelength_nm, self.wavelength_nm[1:], strict=False)):
+        if any(a >= b for a, b in pairwise(self.wavelength_nm)):
             raise ValueError("wavelength_nm must rise")
         return self

@@ -10,7 +10,7 @@ from gonio.model.detectors import DetectorKind, SingleElement, SpectralArray
 
 
 class Settling(NamedTuple):
-    """A meter's typical settling time: a multiple of one of its options in the bench file."""
+    """A meter's typical settling time: `multiple` times the value of one of its options."""
 
     option: str = "settle_s"
     default_s: float = 0.3

@@ -1,4 +1,4 @@
-"""The bench file's sections on what moves."""
+"""The bench file's sections on the goniometer, its axes and limits, and the room."""
 
 import math
 from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
@@ -10,6 +10,7 @@ from gonio.config.fields import NonNegative, Number, Positive, Section, Span
 
 Size: TypeAlias = Annotated[Positive, Field(le=1e5)]  # in mm
 
+# The axes of stacked stages, in the order that a pose lists them.
 STAGES = ("delta", "gamma", "roll", "lift")
 # The axes that each kind of goniometer drives through a motion controller.
 GONIOMETER_AXES = {
@@ -24,11 +25,12 @@ else:
     GoniometerKind = Literal[*GONIOMETER_AXES]
 
 
-class Goniometer(Section):
-    """An arm stands on the ring's axis, with J1 = 0 facing the fixed beam.
+class GoniometerSection(Section):
+    """The bench file's `[goniometer]` section: the kind of mechanics, and its dimensions.
 
-    Its flange's axes are the holder's; the sample's back lies on the holder. For transmission
-    a bracket grips the sample's −y edge instead, beside the flange's axis.
+    An arm stands on the ring's axis, with J1 = 0 facing the fixed beam. The holder's frame is that
+    of the arm's flange, and the sample's back lies on the holder. For transmission a bracket grips
+    the sample's −y edge instead, beside the flange's axis.
 
     Stages turn the sample's front face by Rz(delta) Ry(90° − gamma) Rz(90° + roll): at zero it
     faces the fixed beam with its y axis up. A negative `lift` (mm, 0 in the beam) lowers it.
@@ -46,15 +48,20 @@ class Goniometer(Section):
 
     @property
     def is_arm(self) -> bool:
+        """Whether a robot arm holds the sample, rather than stages."""
         return self.kind in ARM_SHAPES
 
     @property
     def driven_axes(self) -> tuple[str, ...]:
+        """The names of its axes that a motion controller drives, each in `[axes]`."""
         return GONIOMETER_AXES[self.kind]
 
 
-class Axis(Section):
-    """One axis of a motion controller, in the controller's unit: degrees or millimetres."""
+class AxisSection(Section):
+    """An `[axes.NAME]` section of the bench file: one axis of a motion controller.
+
+    Values are in the controller's unit, degrees or millimetres, and in seconds.
+    """
 
     controller: str
     number: Annotated[int, Field(ge=1)]
@@ -65,12 +72,14 @@ class Axis(Section):
     unit: Literal["mm", "deg"] | None = None  # labels an axis of the optics; by default mm
 
     def travel_s(self, distance: float) -> float:
-        """From rest to rest, with a trapezoidal speed."""
+        """Return the seconds for a move from rest to rest, with a trapezoidal speed profile."""
         cruise_s, ramp_s = abs(distance) / self.speed, self.speed / self.acceleration
         return cruise_s + ramp_s if cruise_s > ramp_s else 2 * math.sqrt(cruise_s * ramp_s)
 
 
 class Limits(Section):
+    """The bench file's `[limits]` section: the geometries and samples that it accepts."""
+
     theta_i_max_deg: Annotated[Positive, Field(lt=90)] = 80.0
     theta_r_max_deg: Annotated[Positive, Field(lt=90)] = 85.0
     min_separation_deg: NonNegative = 4.0  # from retroreflection
@@ -80,8 +89,11 @@ class Limits(Section):
     transmission: bool = False  # the holder can carry a sample by its edge, for BTDF
 
 
-class Environment(Section):
-    """Inputs of the instrument `thermometer`. The door's contact reads as an open circuit."""
+class EnvironmentSection(Section):
+    """The bench file's `[environment]` section: how the room and the door are watched.
+
+    The inputs are those of the instrument `thermometer`. An open door reads as an open circuit.
+    """
 
     room_input: Literal["A", "B", "C", "D"] | None = None
     room_range_c: tuple[Number, Number] = (21.0, 25.0)

@@ -1,4 +1,8 @@
-"""The bench file's sections on light: what the evaluator is told about the instrument."""
+"""The bench file's sections on light: sources, detectors, and their known errors.
+
+Most of these values enter the evaluation. An uncertainty that is left out is reported as not
+evaluated, whereas 0 states that the effect is negligible.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -17,29 +21,29 @@ from gonio.config.fields import (
     Section,
     Span,
     Text,
-    near_one,
-    small_share,
+    check_near_one,
+    check_small_fraction,
 )
 
-# Where auxiliary axes must stand, by the axis's name.
+# The positions that auxiliary axes must have, by the axis's name.
 Stages = Annotated[dict[str, Number], Field(default_factory=dict)]
 
 _MAX_WAVELENGTH_ERROR_NM = 50
 
 
-def _an_offset(error: InputEstimate) -> InputEstimate:
+def _small_wavelength_error(error: InputEstimate) -> InputEstimate:
     if abs(error.value) > _MAX_WAVELENGTH_ERROR_NM:
         raise ValueError(f"is true minus indicated, within ±{_MAX_WAVELENGTH_ERROR_NM} nm")
     return error
 
 
-def _an_efficiency(stated: InputEstimate) -> InputEstimate:
-    near_one(stated.value)
-    return stated
+def _plausible_efficiency(estimate: InputEstimate) -> InputEstimate:
+    check_near_one(estimate.value)
+    return estimate
 
 
 class Optics(Section):
-    """An uncertainty that is left out is reported as not evaluated."""
+    """The bench file's `[optics]` section: the aperture, the two beams and the passband."""
 
     # The precision aperture rides on the ring: on the source for over-illumination, else on
     # the detector.
@@ -49,19 +53,24 @@ class Optics(Section):
     aperture_expansion_per_k: Number = 23e-6
     spot_diameter_mm: Positive  # the lit area at normal incidence
     field_of_view_mm: Positive
-    fixed_half_angle_deg: NonNegative  # the cone of the arm that is not on the ring
+    fixed_half_angle_deg: NonNegative  # of the beam of the instrument that is not on the ring
     finite_aperture: Literal["none", "aperture", "aperture-and-spot"] = "aperture-and-spot"
     u_finite_aperture_rel: Relative | None = None
-    u_centring_mm: NonNegative | None = None
-    bandwidth_nm: Positive
+    u_centring_mm: NonNegative | None = None  # of each of the fixed beam's two offsets
+    bandwidth_nm: Positive  # full width at half maximum
     bandwidth_correction: bool = False
-    wavelength_error_nm: Annotated[InputEstimate, AfterValidator(_an_offset)] | None = None
+    wavelength_error_nm: (
+        Annotated[InputEstimate, AfterValidator(_small_wavelength_error)] | None
+    ) = None
     stray_incident_rel: FractionEstimate | None = None
     stray_reflected_rel: FractionEstimate | None = None
 
 
 class Angles(Section):
-    """Errors of the sample's rotation Δ and tilt Γ and of the ring angle K: true minus set."""
+    """The bench file's `[angles]` section: the errors of the goniometer, as true minus set.
+
+    Its three axes are the sample's rotation Δ, the sample's tilt Γ and the ring's angle.
+    """
 
     u_repeatability_mrad: NonNegative | None = None  # each axis, new at every move
     u_instrument_mrad: NonNegative | None = None  # each axis, shared
@@ -76,7 +85,10 @@ class Angles(Section):
 
 
 class Band(Section):
-    """The first band that holds a wavelength serves it."""
+    """One of the bench file's `[[bands]]`: what serves a range of wavelengths.
+
+    Where bands overlap, the first one applies. `grating` and `filter` are the monochromator's.
+    """
 
     range_nm: Span
     source: str
@@ -86,8 +98,8 @@ class Band(Section):
     stages: Stages
 
 
-class Lamp(Section):
-    """A constant-current supply that gonio ramps and watches."""
+class LampSection(Section):
+    """A source's `lamp` table in the bench file: a supply that gonio ramps and watches."""
 
     supply: str
     current_a: Positive
@@ -99,30 +111,40 @@ class Lamp(Section):
     thermometer_input: Literal["A", "B", "C", "D"] | None = None  # on the precision aperture
 
 
-class Source(Section):
+class SourceSection(Section):
+    """A `[sources.NAME]` section of the bench file: one light source."""
+
     range_nm: Span
     stages: Stages
-    lamp: Lamp | None = None
+    lamp: LampSection | None = None
     spectrum: Curve | None = None  # relative spectral power, for the fluorescence correction
 
 
 class Factors(Section):
-    """Measured true-over-nominal responses of gain or range settings."""
+    """The measured response, true over nominal, of each gain or range of a detector.
+
+    `settings` are gains in V/A or full-scale ranges. `u` is each value's standard uncertainty.
+    """
 
     settings: tuple[Positive, ...] = Field(min_length=1)
-    value: tuple[Annotated[Number, AfterValidator(near_one)], ...]
+    value: tuple[Annotated[Number, AfterValidator(check_near_one)], ...]
     u: tuple[Relative, ...]
     correlation: tuple[tuple[Annotated[float, Field(ge=-1, le=1)], ...], ...] | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistent(self) -> Self:
         rows = () if self.correlation is None else (self.correlation, *self.correlation)
         if any(len(column) != len(self.settings) for column in (self.value, self.u, *rows)):
             raise ValueError("value, u and correlation need one entry for each setting")
         return self
 
 
-class Detector(Section):
+class DetectorSection(Section):
+    """A `[detectors.NAME]` section of the bench file: one detector and its known errors.
+
+    `meter`, `preamp` and `monitor` are names from `[instruments]`.
+    """
+
     range_nm: Span
     meter: str
     preamp: str | None = None
@@ -130,37 +152,46 @@ class Detector(Section):
     stages: Stages
     attenuated: bool = False  # the incident beam is read through the attenuator
     reading_s: Positive = 1.0
-    efficiency: Annotated[PositiveEstimate, AfterValidator(_an_efficiency)] | None = None  # Ce
+    # Ce, the effective solid angle over A/D².
+    efficiency: Annotated[PositiveEstimate, AfterValidator(_plausible_efficiency)] | None = None
     u_gain_ratio_rel: Relative | None = None  # between any two preamplifier gains
     u_range_ratio_rel: Relative | None = None  # between any two ranges of the meter
     gain_factors: Factors | None = None
     range_factors: Factors | None = None
-    u_monitor_stability_rel: Relative | None = None
-    u_specular_uniformity_rel: Relative | None = None
-    polarization: Curve | None = None  # P2 of the detection path, s vertical
-    u_polarization_rel: Relative = 5e-4  # what the simplified correction leaves
+    u_monitor_stability_rel: Relative | None = None  # of the ratio of detector to monitor
+    u_specular_uniformity_rel: Relative | None = None  # of the response to a mirrored beam
+    polarization: Curve | None = None  # P2 = (Ss − Sp)/(Ss + Sp), with s vertical
+    u_polarization_rel: Relative = 5e-4  # what the correction with P2 leaves
     signature_sr: Curve | None = None  # the least measurable BRDF
 
 
 class Insert(Section):
-    """Something that auxiliary axes move into the beam and out of it."""
+    """An optical element that auxiliary axes move into the beam and out of it."""
 
     stages_in: Stages
     stages_out: Stages
 
 
 class Attenuator(Insert):
+    """The bench file's `[attenuator]` section: a filter for reading the incident beam."""
+
     transmission: PositiveEstimate
 
 
 class Analyzer(Insert):
-    """A rotating retarder (the instrument `retarder`) before a fixed vertical polarizer."""
+    """The bench file's `[analyzer]` section, for a Stokes analysis of the reflected light.
+
+    It is a rotating retarder (the instrument `retarder`) before a fixed vertical polarizer.
+    """
 
     retardance_deg: PositiveEstimate
 
 
-class Component(InputEstimate):
-    """A lab's own factor of value 1 + `value`, whose uncertainty is relative."""
+class ComponentSection(InputEstimate):
+    """One of the bench file's `[[components]]`: a lab's own line in the uncertainty budget.
+
+    It multiplies the result by 1 + `value`, and its uncertainty is relative.
+    """
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=60)]
     description: Text = ""
@@ -169,6 +200,6 @@ class Component(InputEstimate):
     covers: str | None = None  # the effect that it stands for, otherwise listed as not evaluated
 
     @model_validator(mode="after")
-    def _small(self) -> Self:
-        small_share(self)
+    def _check_small(self) -> Self:
+        check_small_fraction(self)
         return self

@@ -15,11 +15,12 @@ _FOLDER = Path(str(resources("gonio.configs")))
 
 
 def preset_names() -> list[str]:
+    """Return the names of the benches that ship with gonio, sorted."""
     return sorted(path.stem for path in (_FOLDER / "benches").glob("*.toml"))
 
 
 def preset_paths(name: str) -> tuple[Path, Path]:
-    """A preset's bench file and its example scan."""
+    """Return a preset's bench file and its example scan. Raises RefusedError if it is unknown."""
     if name not in preset_names():
         raise RefusedError(
             f"{name!r} is neither a bench file nor a preset; {suggest(name, preset_names())}"
@@ -28,11 +29,22 @@ def preset_paths(name: str) -> tuple[Path, Path]:
 
 
 def load_bench(bench: BenchLike) -> Bench:
-    """Load a preset by its name, or a bench file."""
+    """Load and validate a bench, with the calibration records that it adopts.
+
+    Args:
+        bench: A preset's name, the path of a bench file, or a bench that is already loaded.
+
+    Returns:
+        The bench.
+
+    Raises:
+        RefusedError: There is no such preset or file, or the file has a mistake.
+    """
     if isinstance(bench, Bench):
         return bench
     path = Path(bench)
-    if isinstance(bench, str) and not (path.suffix or path.is_file() or len(path.parts) > 1):
+    looks_like_file = path.suffix or path.is_file() or len(path.parts) > 1
+    if isinstance(bench, str) and not looks_like_file:
         files = Files.open(preset_paths(bench)[0])
         files.name = f"preset {bench}"
         return Bench.from_files(files)

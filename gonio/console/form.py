@@ -10,7 +10,7 @@ import tomli_w
 
 from gonio.config.bench import Bench
 from gonio.config.fields import Section
-from gonio.config.files import Files, PlacedError
+from gonio.config.files import Files, RefusedKeyError
 from gonio.config.sample import Sample
 from gonio.config.scan import Reference, Scan, Settings
 from gonio.errors import RefusedError
@@ -186,8 +186,8 @@ def _written(value: Any, between: str = ", ") -> str:
 
 def placed(error: RefusedError, texts: Mapping[str, str]) -> tuple[str, str]:
     """The field that a refusal is about, or "", and its cause."""
-    if isinstance(error, PlacedError):
-        key, rest = ".".join(map(str, error.place[:2])), error.place[2:]
+    if isinstance(error, RefusedKeyError):
+        key, rest = ".".join(map(str, error.key_path[:2])), error.key_path[2:]
         if key == "scan" and "target_u_rel" in error.cause:
             key = "scan.target_u_rel"
         if rest and isinstance(rest[0], str):

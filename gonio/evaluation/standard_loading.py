@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gonio.config.files import PlacedError
+from gonio.config.files import RefusedKeyError
 from gonio.config.scan import Reference, Scan
 from gonio.evaluation.standard import Standard
 from gonio.evaluation.tabulated import Tabulated, geometry_keys
@@ -130,7 +130,7 @@ class _Loader:
     def _note(self, *notes: str) -> None:
         self._notes += [f"{self._name}: {note}" for note in notes]
 
-    def _refuse(self, key: str, cause: str) -> PlacedError:
+    def _refuse(self, key: str, cause: str) -> RefusedKeyError:
         return self._scan.files.refuse(("reference", key), cause)
 
 

@@ -149,7 +149,7 @@ class ReadingsImport:
             try:
                 self._paths[key] = light_path(self._bench, *key)
             except NoLightPathError as error:
-                self.refuse_at(row, error.args[1])
+                self.refuse_at(row, error.cause)
         return self._paths[key]
 
     def _block(self, number: int, rows: Ints) -> Block:

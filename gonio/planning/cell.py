@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 from gonio.config import cell as dimensions
 from gonio.config.arm_shapes import ARM_SHAPES
 from gonio.config.bench import Bench
-from gonio.config.mechanics import Goniometer
+from gonio.config.mechanics import GoniometerSection
 from gonio.config.sample import Sample
 
 Vector: TypeAlias = tuple[float, float, float]
@@ -46,7 +46,7 @@ class Box(NamedTuple):
 Part: TypeAlias = Capsule | Box
 
 
-def face_centre_mm(goniometer: Goniometer, sample: Sample, by_edge: bool) -> Vector:
+def face_centre_mm(goniometer: GoniometerSection, sample: Sample, by_edge: bool) -> Vector:
     """Return the centre of the sample's face in the holder's frame."""
     if not goniometer.is_arm:
         return 0.0, 0.0, 0.0
@@ -100,6 +100,7 @@ def _instrument_names(bench: Bench) -> tuple[str, str]:
 
 
 def _head(bench: Bench) -> Capsule:
+    """Return the capsule around the instrument that rides on the ring."""
     distance_mm, radius_mm = bench.optics.distance_mm.value, dimensions.head_radius_mm(bench)
     start_mm = distance_mm + radius_mm
     end_mm = max(start_mm, distance_mm + bench.cell.head_length_mm - radius_mm)
@@ -134,6 +135,7 @@ def _room(bench: Bench) -> Iterator[Part]:
 
 
 def _arm(bench: Bench) -> Iterator[Part]:
+    """Yield the base and the links of the arm, if the bench has one."""
     goniometer = bench.goniometer
     if not goniometer.is_arm:
         return

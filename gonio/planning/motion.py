@@ -1,4 +1,8 @@
-"""From geometries to poses, and safe paths between poses."""
+"""The motion planner: finds a pose for each geometry, and safe paths between poses.
+
+`MotionPlanner` is what other packages use. It applies the bench's `rules`, lets `placing` choose
+among the solutions of the `mechanism`, and has `routes` find paths through the `workspace`.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,7 +17,7 @@ from gonio.geometry.angles import Floats, normalize
 from gonio.geometry.ordering import open_tour
 from gonio.model.quantities import DEFAULT_QUANTITY, quantity_named
 from gonio.planning.mechanism import Mechanism, Pose, rows
-from gonio.planning.placing import choose
+from gonio.planning.placing import choose_poses
 from gonio.planning.routes import Routes
 from gonio.planning.rules import refusals
 from gonio.planning.workspace import HOME_RING_DEG, BoxShape, CapsuleShape, Workspace
@@ -22,18 +26,29 @@ __all__ = ["BoxShape", "CapsuleShape", "MotionPlanner", "NoPathError", "Pose"]
 
 
 class NoPathError(RefusedError):
-    """No safe way was found from one pose to another."""
+    """No safe path was found from one pose to another."""
 
 
 class MotionPlanner:
-    """Plans for one sample on one bench. The quantity decides how the sample is held."""
+    """Plans poses and paths for one sample on one bench. It moves nothing itself.
+
+    Args:
+        bench: The bench.
+        sample: The sample on the holder.
+        quantity: The name of the measured quantity. It decides how the sample is held, and which
+            geometries make sense.
+
+    Attributes:
+        measured: The quantity of that name.
+        home: The pose with the goniometer's axes at zero and the ring at 90°.
+    """
 
     def __init__(self, bench: Bench, sample: Sample, quantity: str = DEFAULT_QUANTITY.name) -> None:
         self.bench, self.sample, self.quantity = bench, sample, quantity
         self.measured = quantity_named(quantity)
         self._mechanism = Mechanism(bench, sample, self.measured.held_by_edge)
         self.home = Pose((0.0,) * (len(self._mechanism.names) - 1), HOME_RING_DEG)
-        self._incidents: dict[bool, Pose] = {}
+        self._incident_poses: dict[bool, Pose] = {}  # by whether the ring's angle is negative
 
     @cached_property
     def _workspace(self) -> Workspace:
@@ -51,29 +66,42 @@ class MotionPlanner:
         auxiliary: bool = False,
         near: Pose | None = None,
     ) -> list[Pose | str]:
-        """For each geometry (N, 4) and position (N, 2), a pose or the reason for refusing it.
+        """Find a pose for each of several views.
 
-        The points are placed together, on the ring side that serves most of them, or on the side
-        and turns of `near`. Auxiliary points need not suit the quantity, and may lie 2° beyond
-        the bench's angular limits.
+        The views are placed together, so that the moves between them are short.
+
+        Args:
+            angles_deg: θi, φi, θr and φr in degrees, shape (N, 4).
+            positions_mm: x and y on the sample in mm, shape (N, 2), or one pair for all.
+            auxiliary: Whether the views only support a measurement, as those for slopes do. They
+                need not suit the quantity, and may lie 2° beyond the bench's angular limits.
+            near: A pose whose ring side and turns to keep. By default the ring is on the side that
+                serves most views.
+
+        Returns:
+            For each view its pose, or the reason for refusing it.
         """
         with np.errstate(invalid="ignore"):
             angles = normalize(np.reshape(angles_deg, (-1, 4)))
-        positions = np.broadcast_to(np.reshape(positions_mm, (-1, 2)), (len(angles), 2)) * 1.0
+        positions = np.broadcast_to(np.reshape(positions_mm, (-1, 2)), (len(angles), 2))
+        positions = positions.astype(float)
         placed: dict[int, Pose | str] = {
             **refusals(self.bench, self.sample, self.measured, angles, positions, auxiliary)
         }
-        if rest := [point for point in range(len(angles)) if point not in placed]:
-            poses = choose(self._workspace, angles[rest], positions[rest], near, self._unconnected)
+        if rest := [view for view in range(len(angles)) if view not in placed]:
+            poses = choose_poses(
+                self._workspace, angles[rest], positions[rest], near, self._check_paths_to_hub
+            )
             placed.update(zip(rest, poses, strict=True))
-        return [placed[point] for point in range(len(angles))]
+        return [placed[view] for view in range(len(angles))]
 
-    def _unconnected(self, poses: list[Pose]) -> list[str | None]:
+    def _check_paths_to_hub(self, poses: list[Pose]) -> list[str | None]:
+        """Return for each safe pose None, or the reason why no path leads out of the beam."""
         try:
             pairs = [(pose, self._hub(pose)) for pose in poses]
         except RefusedError as error:
             return [str(error)] * len(poses)
-        self._routes.remember(poses)
+        self._routes.mark_safe(poses)
         return [
             f"the sample cannot be taken out of the beam from there; {route}"
             if isinstance(route, str)
@@ -82,6 +110,7 @@ class MotionPlanner:
         ]
 
     def _hub(self, near: Pose) -> Pose:
+        """Return the pose out of the beam that all poses on this side of the ring must reach."""
         try:
             return self.incident(near)
         except RefusedError:
@@ -91,62 +120,111 @@ class MotionPlanner:
         return self.park(None)
 
     def out_of_beam(self, ring_deg: float) -> Pose:
-        """Sample, holder and arm below the light. Raises RefusedError if they cannot go there."""
+        """Return the pose with sample, holder and arm below the light.
+
+        Args:
+            ring_deg: The ring's angle in degrees.
+
+        Raises:
+            RefusedError: The sample cannot be taken out of the beam.
+        """
         return Pose(self._workspace.stowed, float(ring_deg))
 
     def incident(self, near: Pose | None = None) -> Pose:
-        """Out of the beam, with the detector looking into it from the nearer end of the ring."""
+        """Return the pose for reading the incident beam: the sample out of it, the ring at ±180°.
+
+        Args:
+            near: A pose whose side of the ring to prefer. By default it is the positive side.
+
+        Raises:
+            RefusedError: The detector cannot look into the beam from either side.
+        """
         negative = near is not None and near.ring_deg < 0
-        if negative not in self._incidents:
-            poses = [self.out_of_beam(ring) for ring in ((-180, 180) if negative else (180, -180))]
-            ends, workspace = rows(poses), self._workspace
-            shadows = workspace.light_faults(ends, on_sample=False)
-            checks = zip(workspace.pose_faults(ends), shadows, strict=True)
-            faults = [
-                self._mechanism.fault(end) or solid or light
-                for end, (solid, light) in zip(ends, checks, strict=True)
-            ]
-            if all(faults):
-                raise RefusedError(f"the incident beam cannot be measured: {faults[0]}")
-            self._incidents[negative] = poses[faults.index(None)]
-            self._routes.remember([self._incidents[negative]])
-        return self._incidents[negative]
+        if negative not in self._incident_poses:
+            pose = self._first_incident_pose((-180, 180) if negative else (180, -180))
+            self._incident_poses[negative] = pose
+            self._routes.mark_safe([pose])
+        return self._incident_poses[negative]
+
+    def _first_incident_pose(self, ring_angles_deg: Sequence[float]) -> Pose:
+        """Return the pose out of the beam, at the first of these ring angles that is usable."""
+        poses = [self.out_of_beam(ring_deg) for ring_deg in ring_angles_deg]
+        table = rows(poses)
+        collisions = self._workspace.pose_collisions(table)
+        obstructions = self._workspace.obstructions(table, on_sample=False)
+        reasons = [
+            self._mechanism.limit_violation(row) or collision or obstruction
+            for row, collision, obstruction in zip(table, collisions, obstructions, strict=True)
+        ]
+        if all(reasons):
+            raise RefusedError(f"the incident beam cannot be measured: {reasons[0]}")
+        return poses[reasons.index(None)]
 
     def park(self, near: Pose | None = None) -> Pose:
-        """Out of the beam, for loading samples. The ring stays where it is."""
+        """Return the parking pose, which is out of the beam and serves for loading samples.
+
+        Args:
+            near: The pose whose ring angle to keep, as far as the limits allow; by default home.
+
+        Raises:
+            RefusedError: The sample cannot be taken out of the beam.
+        """
         ring_deg = (near or self.home).ring_deg
-        return self.out_of_beam(np.clip(ring_deg, self._mechanism.low, self._mechanism.high)[-1])
+        low_deg, high_deg = self._mechanism.low[-1], self._mechanism.high[-1]
+        return self.out_of_beam(np.clip(ring_deg, low_deg, high_deg))
 
     def path(self, start: Pose, end: Pose) -> list[Pose]:
-        """The legs' ends after `start`. Each leg must be finished before the next begins."""
+        """Find a safe path from one pose to another.
+
+        Args:
+            start: The pose to start from, which may be one read back from the hardware.
+            end: The pose to reach.
+
+        Returns:
+            The waypoints after `start`, ending with `end`. All axes must have reached one before
+            any sets off for the next.
+
+        Raises:
+            NoPathError: No safe path was found.
+        """
         route = self._routes.find([(start, end)])[0]
         if isinstance(route, str):
             raise NoPathError(route)
         return [*route[1:-1], end]
 
     def check_paths(self, pairs: Sequence[tuple[Pose, Pose]]) -> list[str | None]:
-        """For each start and end, None, or why `path` would raise NoPathError."""
+        """Return for each start and end None, or the reason why `path` would raise NoPathError."""
         return [route if isinstance(route, str) else None for route in self._routes.find(pairs)]
 
     def leg_s(self, start: Pose, end: Pose) -> float:
+        """Return the seconds that the direct move takes, whether or not it is safe."""
         return self._mechanism.route_s((start, end))
 
     def arm_s(self, start: Pose, end: Pose) -> float:
-        """As `leg_s`, without the ring."""
+        """Return the seconds that the arm or the stages need for the direct move, ring aside."""
         return self.leg_s(start, Pose(end.axes, start.ring_deg))
 
     def duration_s(self, start: Pose, end: Pose) -> float:
+        """Return the seconds that the safe path takes. Raises NoPathError if there is none."""
         return self._mechanism.route_s([start, *self.path(start, end)])
 
     def order(self, poses: Sequence[Pose], start: Pose) -> list[int]:
-        """A quick order in which to visit the poses, judged by the direct legs."""
+        """Return the poses' indices in a quick order of visiting, judged by the direct moves."""
         mechanism = self._mechanism
         return open_tour(rows(poses), rows([start])[0], mechanism.leg_s, 1 / mechanism.speed)
 
     def reached(self, pose: Pose) -> tuple[Floats, Floats]:
-        """The geometry and the position on the sample. At θ = 0, φ means nothing."""
+        """Work out what a pose measures.
+
+        Args:
+            pose: A pose, planned or read back.
+
+        Returns:
+            θi, φi, θr and φr in degrees, and x and y on the sample in mm. Where θ is 0, φ is
+            arbitrary.
+        """
         return self._mechanism.reached(pose)
 
     def shapes(self, pose: Pose) -> list[CapsuleShape | BoxShape]:
-        """The cell's parts in the lab's frame. Several may share a name."""
+        """Return the cell's solids in the lab's frame, for drawing. Several may share a name."""
         return self._workspace.shapes(rows([pose])[0])

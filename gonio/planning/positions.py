@@ -1,4 +1,8 @@
-"""The geometries and positions that a scan visits, each with its pose or a reason against it."""
+"""The views that a scan visits, each with its pose or the reason for refusing it.
+
+A view is one geometry at one position on the sample. With `slopes = "measure"`, auxiliary views
+are added a small step to either side of each, to give the slope of the result against angle.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +19,14 @@ _POLE_STEPS = 5
 
 
 class ScanPositions(NamedTuple):
-    """Those asked for come first, position by position; then those that only serve for slopes."""
+    """The views of a scan. The requested ones come first, position by position.
+
+    Attributes:
+        angles_deg: θi, φi, θr and φr of each view in degrees, shape (N, 4).
+        position_mm: x and y on the sample in mm, shape (N, 2).
+        placed: The pose of each view, or the reason for refusing it.
+        requested: How many views the scan file asks for. The rest only serve for slopes.
+    """
 
     angles_deg: Floats
     position_mm: Floats
@@ -24,43 +35,52 @@ class ScanPositions(NamedTuple):
 
     @property
     def poses(self) -> dict[int, Pose]:
+        """The poses of the views that were not refused, by the view's index."""
         return {view: pose for view, pose in enumerate(self.placed) if isinstance(pose, Pose)}
 
 
 def place_views(scan: Scan, motion: MotionPlanner) -> ScanPositions:
+    """Return a scan's views with their poses. Auxiliary views that have none are dropped."""
     settings = scan.scan
     angles = np.tile(scan.angles_deg, (len(settings.positions_mm), 1))
     positions = np.repeat(np.array(settings.positions_mm, dtype=float), len(scan.angles_deg), 0)
     views = ScanPositions(angles, positions, motion.place(angles, positions), len(angles))
-    if settings.slopes != "measure" or not (poses := views.poses):
+    poses = views.poses
+    if settings.slopes != "measure" or not poses:
         return views
-    around, parent = _around(angles[list(poses)], settings)
-    beside = positions[list(poses)][parent]
-    placed = motion.place(around, beside, auxiliary=True, near=next(iter(poses.values())))
+    extra_angles, parents = _slope_geometries(angles[list(poses)], settings)
+    extra_positions = positions[list(poses)][parents]
+    first_pose = next(iter(poses.values()))
+    placed = motion.place(extra_angles, extra_positions, auxiliary=True, near=first_pose)
     kept = [row for row, pose in enumerate(placed) if isinstance(pose, Pose)]
     return ScanPositions(
-        np.concatenate([angles, around[kept]]),
-        np.concatenate([positions, beside[kept]]),
+        np.concatenate([angles, extra_angles[kept]]),
+        np.concatenate([positions, extra_positions[kept]]),
         [*views.placed, *(placed[row] for row in kept)],
         views.requested,
     )
 
 
-def _around(angles_deg: Floats, settings: Settings) -> tuple[Floats, np.ndarray]:
-    """Geometries one step to either side of each, and the row that each of them belongs to."""
-    step = np.radians(settings.slope_step_deg)
+def _slope_geometries(angles_deg: Floats, settings: Settings) -> tuple[Floats, np.ndarray]:
+    """Return geometries one step to either side of each, and the row that each belongs to.
+
+    Each beam is stepped along θ, and sideways. Where the detector follows the regular beam, only
+    θi is stepped.
+    """
+    step_rad = np.radians(settings.slope_step_deg)
     found, parents = [], []
     quantity = settings.measured
-    for beam in (0,) if quantity.follows_beam else (0, 1):
+    for beam in (0,) if quantity.follows_beam else (0, 1):  # 0 is the incident beam
         theta, phi = angles_deg[:, 2 * beam], angles_deg[:, 2 * beam + 1]
-        along = [(direction(theta + 90, phi), np.ones(len(theta), dtype=bool))]
+        tangents = [(direction(theta + 90, phi), np.ones(len(theta), dtype=bool))]
         if not quantity.follows_beam:
             turns_s = settings.polarization in ("s", "p") and beam == 0
             near_pole = turns_s & (theta < _POLE_STEPS * settings.slope_step_deg)
-            along.append((s_direction(phi), ~near_pole))
-        for tangent, usable in along:
+            tangents.append((s_direction(phi), ~near_pole))
+        unit = directions(angles_deg)[beam]
+        for tangent, usable in tangents:
             for sign in (-1, 1):
-                moved = np.cos(step) * directions(angles_deg)[beam] + sign * np.sin(step) * tangent
+                moved = np.cos(step_rad) * unit + sign * np.sin(step_rad) * tangent
                 other = angles_deg.copy()
                 other[:, 2 * beam], other[:, 2 * beam + 1] = polar_deg(moved)
                 if quantity.follows_beam:
@@ -73,20 +93,20 @@ def _around(angles_deg: Floats, settings: Settings) -> tuple[Floats, np.ndarray]
 
 
 def points_of(views: ScanPositions, settings: Settings, paths: list[LightPath]) -> Points:
-    """Every view at every wavelength."""
-    count, width = len(views.placed), len(paths)
+    """Return the scan's points: every view at every wavelength. `paths` go by wavelength."""
+    view_count = len(views.placed)
     bands = {path: number for number, path in enumerate(dict.fromkeys(paths))}
     reasons = np.array([each if isinstance(each, str) else "" for each in views.placed], object)
-    view = np.repeat(np.arange(count), width)
+    view = np.repeat(np.arange(view_count), len(paths))
     return Points(
         angles_deg=views.angles_deg[view],
         position_mm=views.position_mm[view],
-        wavelength_nm=np.tile(np.array(settings.wavelengths_nm), count),
+        wavelength_nm=np.tile(np.array(settings.wavelengths_nm), view_count),
         polarization=np.full(len(view), settings.polarization),
         view=view,
-        band=np.tile([bands[path] for path in paths], count),
-        source=np.tile([path.source for path in paths], count),
-        detector=np.tile([path.detector for path in paths], count),
+        band=np.tile([bands[path] for path in paths], view_count),
+        source=np.tile([path.source for path in paths], view_count),
+        detector=np.tile([path.detector for path in paths], view_count),
         requested=view < views.requested,
         refusal=reasons[view],
     )

@@ -1,8 +1,12 @@
-"""The cell around one sample: which poses and legs are safe, and where light is blocked."""
+"""The cell with one sample in it: which poses and legs are safe, and where light is blocked.
+
+This joins the solids of `cell` with the checks of `clearance` and `shadows`, and puts what they
+find into messages. It also finds the pose that takes the sample out of the beam.
+"""
 
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +14,17 @@ from gonio.config.bench import Bench
 from gonio.config.sample import Sample
 from gonio.geometry.angles import Floats
 from gonio.planning import cell
-from gonio.planning.clearance import Clearance, Mask
+from gonio.planning.clearance import Clearance, Mask, Violation
 from gonio.planning.mechanism import Mechanism
 from gonio.planning.shadows import Shadows
 
 HOME_RING_DEG = 90.0
-_STOWED_TRIES = 32
+_MAX_STOWED_CANDIDATES = 32  # that are checked over the ring's whole travel
 
 
 class CapsuleShape(NamedTuple):
+    """A capsule in the lab's frame, for drawing: all points within a radius of a line segment."""
+
     name: str
     start_mm: Floats
     end_mm: Floats
@@ -26,6 +32,8 @@ class CapsuleShape(NamedTuple):
 
 
 class BoxShape(NamedTuple):
+    """A box in the lab's frame, for drawing."""
+
     name: str
     centre_mm: Floats
     size_mm: Floats
@@ -33,27 +41,41 @@ class BoxShape(NamedTuple):
 
 
 class Workspace:
+    """Checks poses and legs, given as rows of `Mechanism` coordinates, against the cell's solids.
+
+    Each check returns, for each row, None or the reason for refusing it.
+    """
+
     def __init__(self, bench: Bench, sample: Sample, mechanism: Mechanism, by_edge: bool) -> None:
         self.bench, self.mechanism, self._by_edge = bench, mechanism, by_edge
-        self._parts, self._paths = cell.parts(bench, sample, by_edge), cell.light_paths(bench)
+        self._parts = cell.parts(bench, sample, by_edge)
+        self._light_paths = cell.light_paths(bench)
         pairs = cell.watched_pairs(self._parts, bench.goniometer.is_arm)
-        self._solid = Clearance(mechanism, self._parts, pairs, bench.cell.clearance_mm)
+        self._clearance = Clearance(mechanism, self._parts, pairs, bench.cell.clearance_mm)
 
     @cached_property
     def _shadows(self) -> Shadows:
         return Shadows(self.bench, self._parts, self.mechanism, self._by_edge)
 
-    def pose_faults(self, rows: Floats) -> list[str | None]:
-        return [fault and self._collision(*fault) for fault in self._solid.pose_faults(rows)]
+    def pose_collisions(self, rows: Floats) -> list[str | None]:
+        """Check that all solids keep the clearance in each pose."""
+        return [self._message(found) for found in self._clearance.pose_violations(rows)]
 
-    def leg_faults(self, starts: Floats, ends: Floats, escape: Mask | None = None) -> list[Any]:
-        faults = self._solid.leg_faults(starts, ends, escape)
-        return [fault and self._collision(*fault) for fault in faults]
+    def leg_collisions(
+        self, starts: Floats, ends: Floats, escape: Mask | None = None
+    ) -> list[str | None]:
+        """Check the clearance all along each leg. `escape` marks those that start too close."""
+        violations = self._clearance.leg_violations(starts, ends, escape)
+        return [self._message(found) for found in violations]
 
-    def light_faults(self, rows: Floats, on_sample: bool = True) -> list[str | None]:
-        return self._shadows.faults(rows, on_sample)
+    def obstructions(self, rows: Floats, on_sample: bool = True) -> list[str | None]:
+        """Check that nothing blocks the light. `on_sample` is false for the direct beam."""
+        return self._shadows.obstructions(rows, on_sample)
 
-    def _collision(self, one: str, other: str, gap_mm: float) -> str:
+    def _message(self, violation: Violation | None) -> str | None:
+        if violation is None:
+            return None
+        one, other, gap_mm = violation
         if gap_mm <= 0:
             return f"the {other} would collide with the {one}"
         return (
@@ -63,50 +85,62 @@ class Workspace:
 
     @property
     def stowed(self) -> tuple[float, ...]:
-        """Axes that keep arm, holder and sample below the light, wherever the ring stands."""
-        if isinstance(self._stowed, str):
-            cause = f"the sample cannot be taken out of the beam: {self._stowed}"
+        """Positions of the axes that keep arm, holder and sample below the light at any ring angle.
+
+        Raises RefusedError if there are none.
+        """
+        if isinstance(self._stowed_or_reason, str):
+            cause = f"the sample cannot be taken out of the beam: {self._stowed_or_reason}"
             raise self.bench.files.refuse((), cause)
-        return self._stowed
+        return self._stowed_or_reason
 
     @cached_property
-    def _stowed(self) -> tuple[float, ...] | str:
-        mechanism, goniometer = self.mechanism, self.bench.goniometer
-        below_mm = max(path.radius_mm for path in self._paths) + self.bench.cell.clearance_mm
+    def _stowed_or_reason(self) -> tuple[float, ...] | str:
+        """Try the folded arm or the lowered lift, and then an arm's other poses."""
+        mechanism = self.mechanism
+        below_mm = max(path.radius_mm for path in self._light_paths) + self.bench.cell.clearance_mm
         if mechanism.arm:
             usual = np.array([*mechanism.arm.folded_deg, HOME_RING_DEG])
         else:
-            usual = np.array([0, 0, 0, -goniometer.retract_mm, HOME_RING_DEG])
+            usual = np.array([0, 0, 0, -self.bench.goniometer.retract_mm, HOME_RING_DEG])
         usual = usual.clip(mechanism.low, mechanism.high)
         found = self._best_stowed(usual[None], below_mm)
         if found is None and mechanism.arm:
-            bends = np.arange(-140, 141, 10)
-            grid = product(range(-135, 181, 45), bends, bends, [0], (20, 50, 80), [0], usual[-1:])
-            others = np.array(list(grid))
-            others = others[mechanism.allowed(others)]
-            nearest = np.argsort(np.abs(others - usual).sum(axis=1), kind="stable")
-            found = self._best_stowed(others[nearest], below_mm)
-        if found is None:
-            return self.pose_faults(usual[None])[0] or (
-                f"lowered, its top is at {self._solid.top_mm(usual[None])[0]:.0f} mm, and must be "
-                f"{below_mm:.0f} mm below the beam; see [goniometer] and the lift's limits"
-            )
-        return tuple(found[:-1].tolist())
+            found = self._best_stowed(self._arm_poses_near(usual), below_mm)
+        if found is not None:
+            return tuple(found[:-1].tolist())
+        if collision := self.pose_collisions(usual[None])[0]:
+            return collision
+        return (
+            f"lowered, its top is at {self._clearance.top_mm(usual[None])[0]:.0f} mm, and must be "
+            f"{below_mm:.0f} mm below the beam; see [goniometer] and the lift's limits"
+        )
+
+    def _arm_poses_near(self, row: Floats) -> Floats:
+        """Return a coarse grid of allowed poses of the arm, those nearest to the row first."""
+        waist_deg, bends_deg = range(-135, 181, 45), np.arange(-140, 141, 10)
+        grid = product(waist_deg, bends_deg, bends_deg, [0], (20, 50, 80), [0], row[-1:])
+        poses = np.array(list(grid))
+        poses = poses[self.mechanism.allowed(poses)]
+        return np.asarray(poses[np.argsort(np.abs(poses - row).sum(axis=1), kind="stable")])
 
     def _best_stowed(self, rows: Floats, below_mm: float) -> Floats | None:
-        """The first that is clear; if possible, one that lets the ring travel all the way."""
-        rows = rows[self._solid.top_mm(rows) <= -below_mm]
-        rows = rows[[fault is None for fault in self.pose_faults(rows)]][:_STOWED_TRIES]
+        """Return the first row that is low and clear; if possible, one that never bars the ring."""
+        rows = rows[self._clearance.top_mm(rows) <= -below_mm]
+        is_clear = [collision is None for collision in self.pose_collisions(rows)]
+        rows = rows[is_clear][:_MAX_STOWED_CANDIDATES]
         if len(rows) > 1:
             starts, ends = rows.copy(), rows.copy()
             starts[:, -1], ends[:, -1] = self.mechanism.low[-1], self.mechanism.high[-1]
-            rows = rows[np.argsort([bool(f) for f in self.leg_faults(starts, ends)], kind="stable")]
+            bars_ring = [collision is not None for collision in self.leg_collisions(starts, ends)]
+            rows = rows[np.argsort(bars_ring, kind="stable")]
         return rows[0] if len(rows) else None
 
     def shapes(self, row: Floats) -> list[CapsuleShape | BoxShape]:
+        """Return every solid of the cell in the lab's frame, for one pose."""
         shapes: list[CapsuleShape | BoxShape] = []
         for part, rotation, centre, half, radius in zip(
-            self._parts, *self._solid.placed(row), strict=True
+            self._parts, *self._clearance.all_solids(row), strict=True
         ):
             if isinstance(part, cell.Box):
                 shapes.append(BoxShape(part.name, centre, 2 * half, rotation))

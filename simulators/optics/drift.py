@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from gonio.config.optics import Lamp
+from gonio.config.optics import LampSection
 from gonio.config.simulation import SimulatedSource
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats
@@ -79,7 +79,7 @@ class SourceOutput:
         return math.exp(flicker + self.slow.at(time_s))
 
 
-def relative_current(hardware: Hardware, lamp: Lamp | None) -> float:
+def relative_current(hardware: Hardware, lamp: LampSection | None) -> float:
     """Return a lamp's current over its rated one; 1 for a source that gonio does not switch."""
     return hardware.current_a.get(lamp.supply, 0.0) / lamp.current_a if lamp else 1.0
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gonio.config.fields import Distribution, InputEstimate
-from gonio.config.optics import Component, Factors
+from gonio.config.optics import ComponentSection, Factors
 from gonio.config.sample import Sample
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats
@@ -197,7 +197,7 @@ class HiddenErrors:
             product = product * (1 + error)
         return product
 
-    def _component(self, entry: Component, size: int, point: str) -> Floats | float:
+    def _component(self, entry: ComponentSection, size: int, point: str) -> Floats | float:
         if entry.shared or self._hardware.ideal:
             return self.true_value(f"component.{entry.name}", entry)
         random = self._hardware.hidden(f"component.{entry.name}.{point}{self._repetition_suffix}")

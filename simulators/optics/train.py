@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from gonio.config.optics import Detector, Insert, Source
+from gonio.config.optics import DetectorSection, Insert, SourceSection
 from gonio.simulators.hardware import Hardware
 
 _POSITION_TOLERANCE = 1.0  # mm or degrees
@@ -27,7 +27,7 @@ class OpticalTrain:
             abs(self.position(axis) - at) <= _POSITION_TOLERANCE for axis, at in stages.items()
         )
 
-    def chosen(self, entries: Mapping[str, Source | Detector]) -> str | None:
+    def chosen(self, entries: Mapping[str, SourceSection | DetectorSection]) -> str | None:
         """Return the name of the source or detector that is in the beam, if any.
 
         Where the stages do not tell several apart, the band of the present wavelength does.
@@ -36,7 +36,7 @@ class OpticalTrain:
         if len(names) > 1:
             for band in self._bench.bands:
                 if band.range_nm[0] <= self.wavelength_nm <= band.range_nm[1]:
-                    is_source = isinstance(entries[names[0]], Source)
+                    is_source = isinstance(entries[names[0]], SourceSection)
                     if (name := band.source if is_source else band.detector) in names:
                         return name
         return names[0] if names else None

@@ -8,9 +8,9 @@ import pytest
 
 import gonio
 from gonio.config.bench import Bench
-from gonio.config.campaign import Entry
+from gonio.config.campaign import CampaignEntry
 from gonio.config.fields import Curve, InputEstimate
-from gonio.config.files import Files, PlacedError
+from gonio.config.files import Files, RefusedKeyError
 from gonio.config.presets import load_bench, preset_paths
 from gonio.config.scan import load_scan
 from gonio.errors import RefusedError
@@ -170,9 +170,9 @@ def test_no_number_of_a_bench_can_be_anything_else(wrong):
     assert len(places) > 100
     for node, key, place in places:
         right, node[key] = node[key], wrong
-        with pytest.raises(PlacedError) as refusal:
+        with pytest.raises(RefusedKeyError) as refusal:
             files.validate(Bench, content)
-        assert refusal.value.place == place
+        assert refusal.value.key_path == place
         node[key] = right
 
 
@@ -207,4 +207,4 @@ def test_a_path_that_the_locale_cannot_spell(saved, monkeypatch):
 
 
 def test_a_campaign_takes_accents_that_were_typed_apart():
-    assert Entry(scan="a.toml", name="gru\u0308n").name == "gr\u00fcn"
+    assert CampaignEntry(scan="a.toml", name="gru\u0308n").name == "gr\u00fcn"

@@ -41,7 +41,7 @@ def test_a_preset_holds_no_address_and_says_that_it_is_not_the_institutes_own(na
     bench = load_bench(name)
     assert bench.name == name
     assert bench.publication
-    assert list(bench.doubts()) == []
+    assert list(bench.warnings()) == []
     assert not any(instrument.address for instrument in bench.instruments.values())
     assert "not the institute's own" in preset_paths(name)[0].read_text(encoding="utf-8")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gonio.config.files import Files, PlacedError
+from gonio.config.files import Files, RefusedKeyError
 from gonio.config.sample import Sample
 from gonio.config.scan import Reference, Scan, Settings, load_scan
 from gonio.errors import RefusedError
@@ -214,7 +214,7 @@ def test_repeats_are_kept_and_pointed_out():
 def test_a_refusal_names_file_line_key_and_cause(place, value, cause):
     change = {place.replace(".", "__"): value}
     line = written(**change).splitlines().index(f"{place.split('.')[1]} = {value}") + 1
-    with pytest.raises(PlacedError) as refusal:
+    with pytest.raises(RefusedKeyError) as refusal:
         loaded(**change)
     before, _, after = str(refusal.value).partition(place)
     assert before == f"s.toml, line {line}: "

@@ -5,7 +5,7 @@ import pytest
 
 import gonio
 from gonio.planning.motion import MotionPlanner
-from gonio.planning.tiling import nested
+from gonio.planning.partition import serpentine
 
 from helpers.running import cli, scan_of, simulate, write_toml
 from helpers.wired import preset_content
@@ -144,5 +144,5 @@ def test_refused_points_stay_in_the_results(tmp_path):
 
 
 def test_the_cheapest_change_is_made_most_often():
-    assert nested((2, 3), (10.0, 1.0)) == [(0, 0), (0, 1), (0, 2), (1, 2), (1, 1), (1, 0)]
-    assert nested((2, 3), (1.0, 10.0)) == [(0, 0), (1, 0), (1, 1), (0, 1), (0, 2), (1, 2)]
+    assert serpentine((2, 3), (10.0, 1.0)) == [(0, 0), (0, 1), (0, 2), (1, 2), (1, 1), (1, 0)]
+    assert serpentine((2, 3), (1.0, 10.0)) == [(0, 0), (1, 0), (1, 1), (0, 1), (0, 2), (1, 2)]
