@@ -9,39 +9,77 @@ from numpy.typing import NDArray
 
 from gonio.model.arrays import Floats, Ints
 
-DARK = "_dark"
+DARK = "_dark"  # appended to the role of a dark block
+# The angles of the retarder in a Stokes analysis.
 RETARDER_ANGLES_DEG = tuple(22.5 * step for step in range(8))
 
 
 @dataclass(slots=True)
 class Block:
-    """Readings taken with nothing changed between them. What does not apply is NaN or −1."""
+    """Readings taken with nothing changed between them, and the state of the bench at the time.
 
-    role: str  # "incident", "reflected" or "reference", each also with "_dark"
-    signal: Floats  # (n,), or (n, channels) from an array detector
-    monitor: Floats  # (n,), or empty
-    time_s: Floats  # (n,), on the bench's clock
+    A field that does not apply is NaN or −1. The names of the fields are stored in run files.
+
+    Attributes:
+        role: "incident", "reflected" or "reference" (the standard), each also with "_dark".
+        signal: The n readings in the meter's unit: shape (n,), or (n, channels) for spectra.
+        monitor: The monitor detector's n readings; empty if there is no monitor.
+        time_s: The time of each reading, on the bench's clock.
+        source: The name of the source in the bench file.
+        detector: The name of the detector in the bench file.
+        number: Rises through the run. After a pause, the RunEngine may repeat a block's number.
+        bracket: The number of its bracket.
+        attempt: Differs each time that a bracket is begun.
+        dark: The number of the dark block that was taken for this one.
+        closes: Whether this is the last block of its bracket.
+        point: The point that it measures; for a spectrum, the first of them.
+        group: In a table of readings, the value of the column `point`, which groups a bracket.
+        asked_deg: The θi, φi, θr and φr that were asked for.
+        polarization: "s", "p", or "" where the light is not polarized.
+        setting_deg: The angle that was asked of the polarizer or the retarder.
+        wavelength_nm: The wavelength that was asked for.
+        gain_v_per_a: The preamplifier's gain.
+        range: The meter's full scale, in its unit.
+        monitor_range: The full scale of the monitor's meter.
+        filter_s: The time constant of the meter's low-pass filter.
+        filter_order: The order of that filter; 0 if there is none.
+        sequential: Whether reading stopped when the uncertainty met its target.
+        move: A count that changes whenever the goniometer has moved.
+        angles_deg: θi, φi, θr and φr as read back.
+        position_mm: The x and y on the sample, as read back.
+        axes: The arm's joints or the stages' positions as read back, padded with NaN to six.
+        ring_deg: The ring's angle as read back.
+        rotator_deg: The angle of the polarizer or the retarder as read back.
+        monochromator_nm: The monochromator's setting as read back.
+        shutter_open: Whether the shutter was open.
+        aperture_c: The temperature of the source's aperture.
+        room_c: The temperature of the room.
+    """
+
+    role: str
+    signal: Floats
+    monitor: Floats
+    time_s: Floats
     source: str
     detector: str
-    number: int = -1  # rises through the run; a pause can make the engine repeat one
+    number: int = -1
     bracket: int = 0
-    attempt: int = 0  # differs each time that a bracket is begun
-    dark: int = -1  # the number of the dark block that was taken for it
-    closes: bool = False  # the bracket is whole with this block
-    point: int = -1  # for a spectrum, the first of those it serves
-    group: int = -1  # in a table of readings, the `point` that groups a bracket
+    attempt: int = 0
+    dark: int = -1
+    closes: bool = False
+    point: int = -1
+    group: int = -1
     asked_deg: tuple[float, ...] = (math.nan,) * 4
-    polarization: str = ""  # "s", "p", or "" where the light is not polarized
-    setting_deg: float = math.nan  # asked of the polarizer or the retarder
-    wavelength_nm: float = math.nan  # as asked for
+    polarization: str = ""
+    setting_deg: float = math.nan
+    wavelength_nm: float = math.nan
     gain_v_per_a: float = math.nan
-    range: float = math.nan  # the meter's full scale
+    range: float = math.nan
     monitor_range: float = math.nan
-    filter_s: float = math.nan  # the time constant of the meter's low-pass
+    filter_s: float = math.nan
     filter_order: int = 0
-    sequential: bool = False  # reading stopped when the uncertainty met its target
-    move: int = -1  # changes whenever the goniometer has moved
-    # As read back:
+    sequential: bool = False
+    move: int = -1
     angles_deg: tuple[float, ...] = (math.nan,) * 4
     position_mm: tuple[float, ...] = (math.nan,) * 2
     axes: tuple[float, ...] = (math.nan,) * 6
@@ -54,6 +92,7 @@ class Block:
 
     @property
     def is_dark(self) -> bool:
+        """Whether these are dark readings."""
         return self.role.endswith(DARK)
 
     @property
@@ -63,6 +102,7 @@ class Block:
 
     @classmethod
     def from_fields(cls, values: dict[str, Any]) -> "Block":
+        """Build a block from a mapping such as `fields` returns. Unknown keys are ignored."""
         known = {name: values[name] for name in BLOCK_FIELDS if name in values}
         for name in SERIES:
             known[name] = np.array(known[name], dtype=float)
@@ -74,18 +114,24 @@ class Block:
         return cls(**known)
 
     def fields(self) -> dict[str, Any]:
-        """As a Bluesky event holds them: spectra end to end, with their number of `channels`."""
+        """Return the fields for a Bluesky event: spectra flattened, with a count of `channels`."""
         values = {name: getattr(self, name) for name in BLOCK_FIELDS}
         channels = self.signal.shape[1] if self.is_spectrum else 0
         return values | {"signal": self.signal.ravel(), "channels": channels}
 
 
 BLOCK_FIELDS = tuple(column.name for column in fields(Block))
-SERIES = ("signal", "monitor", "time_s")
+SERIES = ("signal", "monitor", "time_s")  # the fields with a value for each reading
+# The fields that are tuples, with their lengths.
 VECTORS = {"asked_deg": 4, "angles_deg": 4, "position_mm": 2, "axes": 6}
 
 
 def used_blocks(bracket: Ints, attempt: Ints, closes: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which blocks count: those of each bracket's first whole attempt."""
-    whole = dict(zip(bracket[closes][::-1].tolist(), attempt[closes][::-1].tolist(), strict=True))
-    return np.equal([whole.get(each, -1) for each in bracket.tolist()], attempt)
+    """Return which blocks are evaluated: those of the first attempt that closed each bracket.
+
+    The arguments are the fields of those names, for all blocks of a run in order.
+    """
+    first_closed: dict[int, int] = {}
+    for number, its_attempt in zip(bracket[closes].tolist(), attempt[closes].tolist(), strict=True):
+        first_closed.setdefault(number, its_attempt)
+    return np.equal([first_closed.get(each, -1) for each in bracket.tolist()], attempt)

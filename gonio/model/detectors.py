@@ -17,8 +17,8 @@ from gonio.model.arrays import Floats
 from gonio.model.blocks import Block
 from gonio.model.points import Points
 
-# A scan's wavelength means a channel if it is the same to this much.
-_SAME_NM = 1e-6
+# How closely a scan's wavelength must match that of a channel.
+_CHANNEL_TOLERANCE_NM = 1e-6
 
 
 class DetectorKind(ABC):
@@ -38,7 +38,7 @@ class DetectorKind(ABC):
 
     @property
     def needs_monochromator(self) -> bool:
-        """False if it takes all wavelengths at once, past the monochromator's optics."""
+        """Whether a monochromator selects its wavelength, as opposed to its reading all at once."""
         return self.channels_nm is None
 
     def channel(self, wavelength_nm: float) -> int | None:
@@ -46,15 +46,18 @@ class DetectorKind(ABC):
         return None
 
     def wavelength_fault(self, wavelength_nm: float) -> str | None:
-        """Why it cannot read a wavelength, to follow its name in a message; None if it can."""
+        """Return why it cannot read a wavelength, or None if it can.
+
+        The text continues a sentence that begins with the detector's name.
+        """
         return None
 
     @abstractmethod
     def signal_of(self, readings: Sequence[Any]) -> Floats:
-        """A driver's readings as the signal of a block. Raises ValueError for a wrong shape."""
+        """Convert a driver's readings to a block's signal. Raises ValueError for a wrong shape."""
 
     def series(self, signal: Floats, wavelength_nm: float = math.nan) -> Floats:
-        """One number for each reading: that at the wavelength, or for NaN the mean over all."""
+        """Return one number per reading: that at a wavelength, or for NaN the channels' mean."""
         return signal
 
     def served(self, block: Block, points: Points) -> list[tuple[int, int | None]]:
@@ -100,7 +103,7 @@ class SpectralArray(DetectorKind):
     def wavelength_fault(self, wavelength_nm: float) -> str | None:
         channels = self.wavelengths_nm
         nearest_nm = channels[self.channel(wavelength_nm)]
-        if abs(nearest_nm - wavelength_nm) <= _SAME_NM:
+        if abs(nearest_nm - wavelength_nm) <= _CHANNEL_TOLERANCE_NM:
             return None
         span = f"from {channels[0]:g} to {channels[-1]:g}"
         if isinstance(channels, range) and channels.step == 1:
@@ -130,5 +133,6 @@ class SpectralArray(DetectorKind):
 
 
 def _require_size(readings: Sequence[Any], size: int) -> None:
+    """Raise ValueError unless a reading has `size` values."""
     if (found := np.size(readings[0])) != size:
         raise ValueError(f"a reading has {found} values. Correct its channels_nm in the bench file")

@@ -1,37 +1,40 @@
-"""What a result can warn of, and the effects that a budget should account for."""
+"""The warnings that a result can carry, and the effects that a budget should account for."""
 
 import enum
 
 
 class Flag(enum.IntFlag):
-    """Written in results as lower-case words with hyphens."""
+    """The warnings on one result, as bits. Files spell them in lower case with hyphens."""
 
     REFUSED = enum.auto()  # the bench cannot measure this point
-    NOT_MEASURED = enum.auto()
-    PROVISIONAL = enum.auto()
-    SINGLE_READING = enum.auto()  # its noise is unknown and not in u
+    NOT_MEASURED = enum.auto()  # the run has no readings for it
+    PROVISIONAL = enum.auto()  # readings still to come may change it
+    SINGLE_READING = enum.auto()  # a block had one reading, so its noise is not in u
     ZERO_SPREAD = enum.auto()  # all readings were equal, so the noise is not in u
-    CORRELATED = enum.auto()  # u allows for it
-    NEGATIVE = enum.auto()
+    CORRELATED = enum.auto()  # the readings were not independent; u allows for that
+    NEGATIVE = enum.auto()  # the value is below zero, and is kept so as not to bias a mean
     WEAK = enum.auto()  # hardly above the dark: a black sample, or no light at that moment
-    NO_DARK = enum.auto()
+    NO_DARK = enum.auto()  # there are dark readings, but none for this block
     ONE_SIDED = enum.auto()  # the incident signal was read only before, or only after
-    DRIFTED = enum.auto()
-    NO_INCIDENT_LIGHT = enum.auto()
-    ABOVE_TARGET = enum.auto()
-    BELOW_SIGNATURE = enum.auto()
+    DRIFTED = enum.auto()  # the incident signal changed by more than `max_drift_rel`
+    NO_INCIDENT_LIGHT = enum.auto()  # the incident or monitor signal was not above its dark
+    ABOVE_TARGET = enum.auto()  # the uncertainty from noise exceeds `target_u_rel`
+    BELOW_SIGNATURE = enum.auto()  # below the least BRDF that the bench can measure
     DOP_NEAR_ZERO = enum.auto()  # noise biases the degree of polarization high
     FIRST_ORDER_FAILS = enum.auto()  # Monte Carlo gives another interval
 
     @classmethod
     def of(cls, words: str) -> "Flag":
+        """Parse names separated by spaces, such as "weak one-sided"."""
         return cls(sum(cls[word.upper().replace("-", "_")] for word in words.split()))
 
     @property
     def words(self) -> str:
+        """The names of the flags that are set, separated by spaces: the inverse of `of`."""
         return " ".join((flag.name or "").lower().replace("_", "-") for flag in self)
 
 
+# The headings of a budget, by the names that `Input.effect` and `not_evaluated` use.
 # Every row of Table 5 of Basic et al. 2023 and of Table 3 of Strothkämper et al. 2017 is here.
 EFFECTS = {
     "noise": "Signal noise",

@@ -12,18 +12,34 @@ from gonio.model.arrays import Floats, Ints, Texts
 
 @dataclass(frozen=True)
 class Points:
-    """Those asked for come first, in the scan's order; then any that only serve for slopes."""
+    """A table of N points, each a geometry, a position, a wavelength and a polarization.
 
-    angles_deg: Floats  # (N, 4)
-    position_mm: Floats  # (N, 2)
+    The requested points come first, in the scan's order. Any that are measured only to give the
+    BRDF's slopes follow them. The names of the fields are stored in run files.
+
+    Attributes:
+        angles_deg: θi, φi, θr and φr, with the shape (N, 4).
+        position_mm: The x and y on the sample, with the shape (N, 2).
+        wavelength_nm: The wavelength.
+        polarization: "unpolarized", "s", "p" or "stokes".
+        view: A number that is equal for the points of one geometry at one position.
+        band: A number that is equal for points with the same optical path.
+        source: The name of the source in the bench file.
+        detector: The name of the detector in the bench file.
+        requested: Whether the scan asked for the point, so that it gets a result.
+        refusal: Why the bench cannot measure the point, or "" if it can.
+    """
+
+    angles_deg: Floats
+    position_mm: Floats
     wavelength_nm: Floats
-    polarization: Texts  # "unpolarized", "s", "p" or "stokes"
-    view: Ints  # equal for the wavelengths of one geometry at one position
-    band: Ints  # equal where the optical path is the same
+    polarization: Texts
+    view: Ints
+    band: Ints
     source: Texts
     detector: Texts
     requested: NDArray[np.bool_]
-    refusal: NDArray[np.object_]  # the reason, or ""
+    refusal: NDArray[np.object_]
 
     @classmethod
     def concatenate(cls, parts: Iterable["Points"]) -> "Points":
@@ -37,15 +53,22 @@ class Points:
         return len(self.view)
 
     def columns(self) -> dict[str, Any]:
+        """Return the arrays by the names of their fields."""
         return {column.name: getattr(self, column.name) for column in fields(self)}
 
     def in_view_of(self, point: int) -> range:
-        """The points of a scan's view stand together."""
-        return range(*np.searchsorted(self.view, self.view[point] + np.array([0, 1])))
+        """Return the rows in a point's view. `view` must be in rising order, as it is in a scan."""
+        view = self.view[point]
+        start, stop = np.searchsorted(self.view, [view, view + 1])
+        return range(start, stop)
 
     def grid_width(self) -> int | None:
-        """The number of wavelengths, if views follow each other and all have the same ones."""
-        width = int(np.argmax(self.view != self.view[0])) or len(self)
+        """Return the number of points in a view if the table is a grid, and otherwise None.
+
+        In a grid the views come in rising order, and all have the same wavelengths.
+        """
+        changes = self.view != self.view[0]
+        width = int(np.argmax(changes)) if changes.any() else len(self)
         if len(self) % width:
             return None
         view, wavelength_nm = (each.reshape(-1, width) for each in (self.view, self.wavelength_nm))
@@ -53,4 +76,5 @@ class Points:
         return width if alike and (np.diff(view[:, 0]) > 0).all() else None
 
     def take(self, rows: Any) -> "Points":
+        """Return the points that a slice, a mask or an array of rows selects."""
         return Points(**{name: column[rows] for name, column in self.columns().items()})

@@ -14,22 +14,35 @@ from gonio.uncertainty.budget import Budget
 from gonio.uncertainty.inputs import Input
 from gonio.uncertainty.montecarlo import MonteCarlo
 
+# The normalized Stokes parameters and the degree of polarization.
 STOKES_OUTPUTS = ("s1", "s2", "s3", "dop")
 
 
 def is_statistical(quantity: Input) -> bool:
-    """What more readings would lower."""
+    """Return whether an input is the noise of readings, which more readings would lower."""
     return quantity.effect == "noise"
 
 
 @dataclass(frozen=True)
 class Results:
+    """The values, budgets and flags of a run. Every array has one element for each point.
+
+    Attributes:
+        points: The requested points.
+        measurand: The column of the measured quantity, such as "brdf".
+        budgets: The values and their budgets by column: the measurand's, and where measured also
+            "brdf_s", "s1" and the like. A point without a result has the value NaN.
+        flags: The bits of `Flag`.
+        not_evaluated: For each effect that some budget lacks, the points at which it does.
+        time_s: The mean time of the reflected readings, on the bench's clock; NaN where unknown.
+        monte_carlo: The measurand's distribution by Monte Carlo, if that was asked for.
+    """
+
     points: Points
-    measurand: str  # the column of the measured quantity
-    budgets: dict[str, Budget]  # the measurand's, and "brdf_s", "s1" and the like
+    measurand: str
+    budgets: dict[str, Budget]
     flags: NDArray[np.int64]
-    not_evaluated: dict[str, Mask]  # by effect
-    # The mean time of each point's reflected readings, on the bench's clock. NaN where unknown.
+    not_evaluated: dict[str, Mask]
     time_s: Floats
     monte_carlo: MonteCarlo | None = None
 
@@ -40,13 +53,15 @@ class Results:
 
     @property
     def budget(self) -> Budget:
+        """The values and the budget of the measured quantity."""
         return self.budgets[self.measurand]
 
     def missing_at(self, point: int) -> list[str]:
+        """Return the effects that were not evaluated at a point."""
         return [effect for effect, where in self.not_evaluated.items() if where[point]]
 
     def columns(self) -> dict[str, Any]:
-        """The results table, up to its column `flags`. `Run.columns` adds the rest."""
+        """Return the results table, up to its column `flags`. `Run.columns` adds the rest."""
         points, budget = self.points, self.budget
         names = ("theta_i", "phi_i", "theta_r", "phi_r", "x_mm", "y_mm")
         table: dict[str, Any] = {"point": np.arange(len(points))}
@@ -61,14 +76,17 @@ class Results:
         for name in STOKES_OUTPUTS:
             if name in self.budgets:
                 table |= {name: self.budgets[name].value, f"u_{name}": self.budgets[name].u}
-        words = {flags: Flag(flags).words for flags in np.unique(self.flags).tolist()}
-        flags = np.array([words[each] for each in self.flags.tolist()], dtype=object)
+        texts = {flags: Flag(flags).words for flags in np.unique(self.flags).tolist()}
+        flags = np.array([texts[each] for each in self.flags.tolist()], dtype=object)
         return table | {"dof": budget.dof, "k": budget.k, "flags": flags}
 
     def missing_words(self) -> NDArray[np.object_]:
-        """For each point, the effects that were not evaluated, with spaces between."""
+        """Return the column `not_evaluated`: each point's missing effects, separated by spaces."""
+        # Give each combination of effects a number, so that its text is made only once.
         codes = np.zeros(len(self.points), dtype=np.int64)
         for bit, where in enumerate(self.not_evaluated.values()):
             codes |= where.astype(np.int64) << bit
-        _, first, kind = np.unique(codes, return_index=True, return_inverse=True)
-        return np.array([" ".join(self.missing_at(point)) for point in first], dtype=object)[kind]
+        _, first, combination = np.unique(codes, return_index=True, return_inverse=True)
+        return np.array([" ".join(self.missing_at(point)) for point in first], dtype=object)[
+            combination
+        ]
