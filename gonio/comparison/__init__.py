@@ -1,6 +1,10 @@
-"""Comparisons between laboratories."""
+"""Comparisons between laboratories.
 
-from gonio.comparison.entries import Entry, Submission, read_entries
+`read_files` reads the participants' results as entries. `compare` groups them by measurand, and
+finds each group's reference value and each lab's degree of equivalence.
+"""
+
+from gonio.comparison.entries import ComparisonEntry, Submission, read_entries
 from gonio.comparison.files import read_files
 from gonio.comparison.groups import Measurand
 from gonio.comparison.methods import METHODS, Consensus, compatibility_index, consensus
@@ -9,9 +13,9 @@ from gonio.comparison.results import Comparison, Compatibility, Group, compare, 
 __all__ = [
     "METHODS",
     "Comparison",
+    "ComparisonEntry",
     "Compatibility",
     "Consensus",
-    "Entry",
     "Group",
     "Measurand",
     "Submission",

@@ -1,4 +1,4 @@
-"""The files of a comparison, whatever their kinds."""
+"""Reads all files of a comparison, whether run files or tables."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -14,13 +14,20 @@ from gonio.tables.text import storable
 
 
 def read_files(paths: Iterable[Path], open_run: Callable[[Path], Run] = read_run) -> Submission:
-    """Read several files. Those that name no lab are different labs, even if named alike."""
+    """Read the entries of several files. `open_run` opens those that are run files.
+
+    A file that names no lab counts as a lab of its own, named after the file, or after its whole
+    path if another file has the same name.
+    """
     paths = list(paths)
     for path, count in Counter(path.resolve() for path in paths).items():
         if count > 1:
             raise RefusedError(f"{path} is given twice")
     stems = Counter(path.stem.casefold() for path in paths)
-    labs = {p: storable(p.stem if stems[p.stem.casefold()] == 1 else p.as_posix()) for p in paths}
+    labs = {
+        path: storable(path.stem if stems[path.stem.casefold()] == 1 else path.as_posix())
+        for path in paths
+    }
     runs = {path: open_run(path) for path in paths if is_run_file(path)}
     measured = from_runs(runs, labs)
     submissions = [

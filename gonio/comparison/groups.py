@@ -1,4 +1,4 @@
-"""Sort entries by what was measured, and leave one result per lab."""
+"""Groups the entries of a comparison by measurand, with one result for each lab in a group."""
 
 import math
 from collections import defaultdict
@@ -7,7 +7,7 @@ from dataclasses import replace
 from statistics import fmean, median
 from typing import NamedTuple
 
-from gonio.comparison.entries import QUANTITIES, Entry
+from gonio.comparison.entries import VALUE_COLUMNS, ComparisonEntry
 from gonio.errors import RefusedError, suggest
 from gonio.geometry.angles import Geometry, normalize
 from gonio.model.quantities import BRDF
@@ -24,22 +24,29 @@ class Measurand(NamedTuple):
     quantity: str
 
     def __str__(self) -> str:
-        parts = [
-            self.sample,
-            self.geometry and str(self.geometry),
-            self.wavelength_nm and f"{self.wavelength_nm:g} nm",
-            self.polarization != "unpolarized" and f"{self.polarization}-polarized",
-        ]
-        return ", ".join(str(part) for part in parts if part) or "all values"
+        parts = []
+        if self.sample:
+            parts.append(self.sample)
+        if self.geometry:
+            parts.append(str(self.geometry))
+        if self.wavelength_nm:
+            parts.append(f"{self.wavelength_nm:g} nm")
+        if self.polarization != "unpolarized":
+            parts.append(f"{self.polarization}-polarized")
+        return ", ".join(parts) if parts else "all values"
 
 
-def canonical(geometry: Geometry, *, isotropic: bool = False) -> Geometry:
-    """One spelling for a geometry, to 0.01°. A direction along the normal has no azimuth."""
+def canonical_geometry(geometry: Geometry, *, isotropic: bool = False) -> Geometry:
+    """Return a form of a geometry that is equal for equal directions, rounded to 0.01°.
+
+    A direction along the normal gets the azimuth 0. For an `isotropic` sample only the size of φr −
+    φi counts, so φi becomes 0.
+    """
     theta_i, phi_i, theta_r, phi_r = normalize(geometry).tolist()
     theta_i, theta_r = round(theta_i, 2), round(theta_r, 2)
     if isotropic:
-        turn = abs((phi_r - phi_i + 180) % 360 - 180)
-        phi_i, phi_r = 0.0, turn if theta_i else 0.0
+        azimuth_difference = abs((phi_r - phi_i + 180) % 360 - 180)
+        phi_i, phi_r = 0.0, azimuth_difference if theta_i else 0.0
     return Geometry(
         theta_i,
         round(phi_i, 2) % 360 if theta_i else 0.0,
@@ -49,17 +56,26 @@ def canonical(geometry: Geometry, *, isotropic: bool = False) -> Geometry:
 
 
 def group_entries(
-    entries: Sequence[Entry], isotropic: bool, notes: list[str]
-) -> dict[Measurand, tuple[Entry, ...]]:
-    """Groups and labs keep the order of their first entries."""
+    entries: Sequence[ComparisonEntry], isotropic: bool, notes: list[str]
+) -> dict[Measurand, tuple[ComparisonEntry, ...]]:
+    """Group entries by measurand, and average each lab's repeated results.
+
+    Groups and labs keep the order of their first entries. Assumptions are appended to `notes`.
+
+    Raises:
+        RefusedError: Entries that would be compared or averaged seem to be of different things.
+    """
     labs = _spellings([entry.lab for entry in entries], notes)
     samples = _spellings([entry.sample for entry in entries if entry.sample], notes)
     only_sample = next(iter(samples.values())) if len(set(samples.values())) == 1 else None
     if only_sample and (unnamed := sorted({labs[e.lab] for e in entries if not e.sample})):
         notes.append(f"no sample named by {', '.join(unnamed)}; taken as {only_sample!r}")
     quantities = _common_quantities(entries, notes)
-    geometries = {g: canonical(g, isotropic=isotropic) for e in entries if (g := e.geometry)}
-    groups: dict[Measurand, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
+    reported = {entry.geometry for entry in entries if entry.geometry}
+    geometries = {each: canonical_geometry(each, isotropic=isotropic) for each in reported}
+    groups: dict[Measurand, dict[str, list[ComparisonEntry]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for entry in entries:
         measurand = Measurand(
             samples[entry.sample] if entry.sample else only_sample,
@@ -72,19 +88,24 @@ def group_entries(
             entry = replace(entry, value=entry.value / math.pi, u=entry.u / math.pi)
         groups[measurand][labs[entry.lab]].append(entry)
     for measurand, results in groups.items():
-        _check_unstated([entry for repeats in results.values() for entry in repeats], measurand)
+        _check_unnamed_quantity(
+            [entry for repeats in results.values() for entry in repeats], measurand
+        )
     return {
-        measurand: tuple(_mean(repeats, lab, measurand, notes) for lab, repeats in results.items())
+        measurand: tuple(
+            _mean_of_repeats(repeats, lab, measurand, notes) for lab, repeats in results.items()
+        )
         for measurand, results in groups.items()
     }
 
 
 def name_key(name: str) -> str:
+    """Return a key for the name of a lab or sample that ignores case and spaces."""
     return "".join(plain(name).casefold().split())
 
 
 def _spellings(names: list[str], notes: list[str]) -> dict[str, str]:
-    """Names that differ only in case or spaces are one, spelled as at first."""
+    """Map each name to the first one that differs from it at most in case or spaces."""
     first: dict[str, str] = {}
     spellings = {}
     for name in dict.fromkeys(names):
@@ -94,11 +115,12 @@ def _spellings(names: list[str], notes: list[str]) -> dict[str, str]:
     return spellings
 
 
-def _common_quantities(entries: Sequence[Entry], notes: list[str]) -> dict[str, str]:
-    """The quantity in which each reported one is compared."""
+def _common_quantities(entries: Sequence[ComparisonEntry], notes: list[str]) -> dict[str, str]:
+    """Map each reported quantity to the one in which it is compared."""
     common = {entry.quantity: entry.quantity for entry in entries}
-    for quantity in common.keys() - set(QUANTITIES):
-        raise RefusedError(f"unknown quantity {quantity!r}; {suggest(quantity, QUANTITIES)}")
+    unknown = [quantity for quantity in common if quantity not in VALUE_COLUMNS]
+    if unknown:
+        raise RefusedError(f"unknown quantity {unknown[0]!r}; {suggest(unknown[0], VALUE_COLUMNS)}")
     stated = sorted(common.keys() - {"value"})
     if "value" in common and len(stated) > 1:
         raise RefusedError(
@@ -113,8 +135,11 @@ def _common_quantities(entries: Sequence[Entry], notes: list[str]) -> dict[str, 
     return common
 
 
-def _check_unstated(entries: list[Entry], measurand: Measurand) -> None:
-    """A factor of 2 between labs is a different quantity, not a disagreement."""
+def _check_unnamed_quantity(entries: list[ComparisonEntry], measurand: Measurand) -> None:
+    """Refuse a column `value` that is more than a factor of 2 from the other labs' results.
+
+    It then more probably holds another quantity, such as π times the BRDF, than a disagreement.
+    """
     unstated = [entry for entry in entries if entry.quantity == "value"]
     stated = [entry.value for entry in entries if entry.quantity != "value"]
     if unstated and stated:
@@ -127,13 +152,17 @@ def _check_unstated(entries: list[Entry], measurand: Measurand) -> None:
             )
 
 
-def _mean(repeats: list[Entry], lab: str, measurand: Measurand, notes: list[str]) -> Entry:
+def _mean_of_repeats(
+    repeats: list[ComparisonEntry], lab: str, measurand: Measurand, notes: list[str]
+) -> ComparisonEntry:
+    """Average one lab's results for a measurand, unless they are too far apart to be repeats."""
     if len({entry.include for entry in repeats}) > 1:
         raise RefusedError(
             f"{measurand}: {lab} is both included and left out; its results are averaged, "
             "so mark them alike, or give one another lab name"
         )
-    low, high = (pick(repeats, key=lambda entry: entry.value) for pick in (min, max))
+    low = min(repeats, key=lambda entry: entry.value)
+    high = max(repeats, key=lambda entry: entry.value)
     if high.value - low.value > max(10 * (low.u + high.u), 0.2 * abs(high.value)):
         raise RefusedError(
             f"{measurand}: {lab} gives both {low.value:g} and {high.value:g}, too far apart to be "

@@ -1,4 +1,4 @@
-"""A run as a participant."""
+"""Turns gonio's own run files into the entries of a comparison."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gonio.comparison.entries import Entry, Submission
+from gonio.comparison.entries import ComparisonEntry, Submission
 from gonio.comparison.groups import name_key
 from gonio.errors import RefusedError
 from gonio.formats.common_out import flag_counts, incident_states, not_evaluated
@@ -15,9 +15,10 @@ from gonio.storage.run import Run
 
 
 def from_runs(runs: Mapping[Path, Run], file_labs: Mapping[Path, str]) -> dict[Path, Submission]:
-    """A run bears the name of its lab, or else of its bench, so one lab can bring several samples.
+    """Return each run's entries, under the name of its lab, or else of its bench.
 
-    Runs that would thereby stand for one lab on one sample are each named after their file.
+    So one lab can bring several samples. If a lab has two runs of one sample, these are meant to be
+    compared with each other, and each of its runs takes its name from `file_labs` instead.
     """
     labs = {path: run.bench.lab.name or run.bench.name for path, run in runs.items()}
     pairs = Counter((name_key(labs[path]), name_key(run.sample)) for path, run in runs.items())
@@ -29,24 +30,26 @@ def from_runs(runs: Mapping[Path, Run], file_labs: Mapping[Path, str]) -> dict[P
 
 
 def joint_notes(runs: Mapping[Path, Run]) -> list[str]:
+    """Return notes on the runs as a set: shared readings, and effects that were not evaluated."""
     first: dict[str, Path] = {}
-    notes = [
-        f"{other} and {path} hold the same readings, so they are not independent"
-        for path, run in runs.items()
-        if (other := first.setdefault(run.setup.run_id, path)) != path
-    ]
+    notes = []
+    for path, run in runs.items():
+        other = first.setdefault(run.setup.run_id, path)
+        if other != path:
+            notes.append(f"{other} and {path} hold the same readings, so they are not independent")
     if missing := dict.fromkeys(effect for run in runs.values() for effect in not_evaluated(run)):
         notes.append(f"not evaluated, in some runs or all: {'; '.join(missing)}")
     return notes
 
 
 def _submission(run: Run, lab: str) -> Submission:
+    """Return an entry for each point that has a result, with notes on flags and missing points."""
     points, budget = run.results.points, run.results.budget
     rows = np.flatnonzero(np.isfinite(budget.value))
     if not len(rows) or not (budget.u[rows] > 0).all():
         raise RefusedError(f"{run.path} needs results with uncertainties above 0, to be compared")
     entries = tuple(
-        Entry(
+        ComparisonEntry(
             lab=lab,
             value=float(budget.value[row]),
             u=float(budget.u[row]),
@@ -59,7 +62,7 @@ def _submission(run: Run, lab: str) -> Submission:
         )
         for row, state in zip(rows, incident_states(run, rows), strict=True)
     )
-    notes = [f"{count} point(s) flagged {word}" for word, count in flag_counts(run, rows).items()]
+    notes = [f"{count} point(s) flagged {flag}" for flag, count in flag_counts(run, rows).items()]
     if empty := len(run) - len(rows):
         notes.append(f"{empty} point(s) without a result left out")
     if not run.complete:

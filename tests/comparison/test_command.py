@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import gonio
-from gonio.comparison import Entry, compare
+from gonio.comparison import ComparisonEntry, compare
 from gonio.geometry.angles import Geometry
 from gonio.model.flags import Flag
 from gonio.report.comparison_plots import comparison_plots
@@ -109,7 +109,7 @@ def test_a_spectral_report_keeps_names_as_text(tmp_path):
 
 def test_the_plots_show_each_labs_own_numbers():
     entries = [
-        Entry(lab=lab, value=value, u=0.01, geometry=Geometry(0, 0, theta, 0))
+        ComparisonEntry(lab=lab, value=value, u=0.01, geometry=Geometry(0, 0, theta, 0))
         for theta, results in ((45, {"A": 1.0, "B": 1.02}), (60, {"C": 2.0, "A": 2.04}))
         for lab, value in results.items()
     ]
