@@ -1,27 +1,38 @@
-"""How small errors of the goniometer's axes and of the beam's position change a geometry.
+"""Sensitivity of a geometry to small errors of the goniometer's axes and of the beam's position.
 
-Changes are told along four tangents, in radians: along θi, along the incident beam's s axis, and
-the same two for the reflected beam.
+A small change of geometry is expressed in a basis of four unit tangent vectors, in radians. Two
+belong to the incident direction: that of increasing θi, and the beam's s axis, which is that of
+increasing φi. The other two are the same for the reflected direction. Unlike changes of θ and φ,
+this basis stays regular at the normal.
+
+A rotation by a small angle ε about the unit vector a moves a direction d by ε a × d. The components
+of a × d along the tangents are the sensitivity coefficients of that rotation.
 """
 
 import numpy as np
 
-from gonio.evaluation.signals import Stands
+from gonio.evaluation.signals import MeasuredPoses
 from gonio.geometry.angles import direction, directions, s_direction
 from gonio.geometry.frames import lay_out
 from gonio.model.arrays import Floats
 
+# The rotations that can be in error. `delta` turns the sample about the lab's vertical, `gamma`
+# tilts its normal out of the horizontal, and `ring` moves the beam that rides on the ring. The
+# last two tilt the sample about its own axes.
 AXES = ("delta", "gamma", "ring", "sample_tilt_x", "sample_tilt_y")
 
 
 def tangents(angles_deg: Floats) -> Floats:
-    """Shape (N, 2 beams, 2 tangents, 3)."""
+    """Return the tangent vectors of geometries (N, 4), with the shape (N, 2 beams, 2, 3)."""
     theta, phi = angles_deg[:, 0::2], angles_deg[:, 1::2]
     return np.stack([direction(theta + 90, phi), s_direction(phi)], axis=2)
 
 
 def offsets_rad(angles_deg: Floats, other_deg: Floats) -> Floats:
-    """Where other geometries, shape (N, M, 4), lie along the tangents of each: (N, M, 4)."""
+    """Return the arcs from each of N geometries to M others, resolved along its four tangents.
+
+    `angles_deg` has the shape (N, 4); `other_deg` and the result have the shape (N, M, 4).
+    """
     basis, own = tangents(angles_deg), np.stack(directions(angles_deg), axis=1)
     other = np.stack(directions(other_deg), axis=2)
     along = np.einsum("nbtx,nmbx->nmbt", basis, other)
@@ -30,28 +41,45 @@ def offsets_rad(angles_deg: Floats, other_deg: Floats) -> Floats:
     return np.asarray(along * arc / np.maximum(sine, 1e-300)).reshape(*other_deg.shape)
 
 
-class StandGeometry:
-    def __init__(self, stands: Stands, source_on_ring: bool) -> None:
-        asked = stands.asked_deg
-        self.ring, self.fixed = (0, 1) if source_on_ring else (1, 0)  # 0 incident, 1 reflected
-        self.rotation = lay_out(asked, stands.side, source_on_ring).rotation
-        self.beams = np.stack(directions(asked), axis=1)  # (P, 2, 3), in the sample's frame
-        self.tangents = tangents(asked)
-        self.miss_rad = offsets_rad(asked, stands.reached_deg[:, None])[:, 0]
-        self.theta_rad = np.radians(stands.reached_deg[:, 0::2])
-        self.jacobian = self._jacobian()  # (P, 4 tangents, 5 axes)
+class PoseGeometry:
+    """The directions and sensitivities for the P distinct sets of angles among a run's poses.
 
-        # Where the fixed beam meets the face when it is 1 mm off along the lab's y or z.
-        beam, across = self.beams[:, None, self.fixed], self.rotation[:, 1:]
-        self.spot_shift = across - beam * (across[..., 2:] / beam[..., 2:])  # (P, 2, 3)
+    Vectors are in the sample's frame. Beam 0 is the incident one, and beam 1 the reflected one.
+
+    Attributes:
+        ring_beam: The number of the beam that moves with the ring.
+        fixed_beam: The number of the beam that is fixed in the lab.
+        rotation: From the sample's frame to the lab's, shape (P, 3, 3).
+        beams: Unit vectors from the sample along each beam as asked for, shape (P, 2, 3).
+        tangents: Their tangent vectors, shape (P, 2, 2, 3).
+        setting_error_rad: From the geometry asked for to that read back, shape (P, 4 tangents).
+        theta_rad: θi and θr as read back, shape (P, 2).
+        jacobian: The change along each tangent per rotation about each of `AXES`, shape (P, 4, 5).
+        spot_shift: How far the spot moves on the sample per offset of the fixed beam along the
+            lab's y and z, shape (P, 2, 3).
+    """
+
+    def __init__(self, poses: MeasuredPoses, source_on_ring: bool) -> None:
+        asked = poses.asked_deg
+        self.ring_beam, self.fixed_beam = (0, 1) if source_on_ring else (1, 0)
+        self.rotation = lay_out(asked, poses.ring_side, source_on_ring).rotation
+        self.beams = np.stack(directions(asked), axis=1)
+        self.tangents = tangents(asked)
+        self.setting_error_rad = offsets_rad(asked, poses.reached_deg[:, None])[:, 0]
+        self.theta_rad = np.radians(poses.reached_deg[:, 0::2])
+        self.jacobian = self._jacobian()
+
+        # Project the lab's y and z along the fixed beam onto the sample's face, z = 0.
+        beam, lab_axes = self.beams[:, None, self.fixed_beam], self.rotation[:, 1:]
+        self.spot_shift = lab_axes - beam * (lab_axes[..., 2:] / beam[..., 2:])
 
     def _jacobian(self) -> Floats:
-        up = self.rotation[:, 2]
-        raising = np.cross([0.0, 0.0, 1.0], up)
-        raising /= np.linalg.norm(raising, axis=-1, keepdims=True)
+        up = self.rotation[:, 2]  # the lab's vertical, in the sample's frame
+        gamma_axis = np.cross([0.0, 0.0, 1.0], up)
+        gamma_axis /= np.linalg.norm(gamma_axis, axis=-1, keepdims=True)
         x, y = np.broadcast_to(np.eye(3)[:2, None], (2, *up.shape))
         # Turning the sample one way turns both beams the other way, as the sample sees them.
-        turns = np.stack([-up, -raising, up, -x, -y], axis=1)
-        moved = np.cross(turns[:, None], self.beams[:, :, None])  # (P, beam, axis, 3)
-        moved[:, self.fixed, AXES.index("ring")] = 0
+        rotation_axes = np.stack([-up, -gamma_axis, up, -x, -y], axis=1)
+        moved = np.cross(rotation_axes[:, None], self.beams[:, :, None])  # (P, beam, axis, 3)
+        moved[:, self.fixed_beam, AXES.index("ring")] = 0
         return np.asarray(np.einsum("pbtx,pbax->pbta", self.tangents, moved)).reshape(-1, 4, 5)

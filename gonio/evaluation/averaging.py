@@ -1,4 +1,9 @@
-"""From the blocks of one side of the ratio to their means, each with its dark."""
+"""Averages blocks of readings, and links each to the mean of its dark block.
+
+The net signal is S = (light − dark) / (gain × (monitor − monitor's dark)). It is computed here only
+for the flags and the estimate of drift. The means are stored separately, so that `ratio` can form S
+again with each of them as an input quantity of the budget.
+"""
 
 import copy
 import math
@@ -6,31 +11,46 @@ from collections import defaultdict
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from gonio.evaluation.drift import Wander
-from gonio.evaluation.matching import Matcher, setting_of
-from gonio.evaluation.signals import Mean, Means, Side
+from gonio.evaluation.drift import DriftEstimator
+from gonio.evaluation.matching import BlockMatcher, gain_settings
+from gonio.evaluation.signals import BeamMeans, BlockMean, BlockMeans
 from gonio.model.arrays import Floats
 from gonio.model.blocks import Block
 from gonio.model.flags import Flag
 from gonio.uncertainty.repeated import Scatter, scatter_of_mean
 
-_WEAK = 5.0  # standard uncertainties
+_WEAK_BELOW_U = 5.0  # a net signal within this many standard uncertainties of zero is weak
 
 
-class Net(NamedTuple):
+class NetSignal(NamedTuple):
+    """The net signal S of one block at one wavelength.
+
+    Attributes:
+        row: The block's row in the table of light means.
+        value: S, which is NaN if the monitor saw no light.
+        u: Its standard uncertainty from noise.
+        time_s: The middle of the block.
+        flags: What its readings give cause to warn of.
+    """
+
     row: int
-    value: float  # dark subtracted, over gain and monitor
+    value: float
     u: float
     time_s: float
     flags: Flag
 
 
 def mean_time_s(block: Block) -> float:
+    """Return the time midway between a block's first and last reading."""
     return float(block.time_s[0] + block.time_s[-1]) / 2
 
 
 def block_scatter(block: Block, readings: Floats) -> Scatter:
-    spacing = math.inf
+    """Return the type A uncertainty of the mean of a series that was read during a block.
+
+    It allows for the correlation that the meter's low-pass filter causes between readings.
+    """
+    spacing = math.inf  # between readings, in time constants of the filter
     if block.filter_order and len(readings) > 1:
         spacing = float(block.time_s[-1] - block.time_s[0]) / (len(readings) - 1) / block.filter_s
     return scatter_of_mean(readings, spacing, block.filter_order, block.sequential)
@@ -44,45 +64,56 @@ def _of_channel(block: Block, channel: int | None) -> Floats:
     return block.signal if channel is None else block.signal[:, channel]
 
 
-class Averager:
+class BlockAverager:
+    """Collects the means of one beam, reflected or incident, over a whole run."""
+
     def __init__(self) -> None:
-        self._lights: list[Mean] = []
-        self._darks: list[Mean] = []
-        self._nets: dict[tuple[int, int | None], Net] = {}
+        self._lights: list[BlockMean] = []
+        self._darks: list[BlockMean] = []
+        self._nets: dict[tuple[int, int | None], NetSignal] = {}
         self._dark_rows: dict[tuple[int, int | None], int] = {}
-        self._last_dark: dict[Hashable, tuple[Mean, float]] = {}
-        self._wander: dict[Hashable, Wander] = defaultdict(Wander)
+        self._last_dark: dict[Hashable, tuple[BlockMean, float]] = {}
+        self._dark_drift: dict[Hashable, DriftEstimator] = defaultdict(DriftEstimator)
 
-    def side(self) -> Side:
-        light = Means.of(self._lights, Mean(value=1.0, monitor=1.0))
-        return Side(light, Means.of(self._darks, Mean()))
+    def means(self) -> BeamMeans:
+        """Return the tables of all means so far."""
+        light = BlockMeans.of(self._lights, BlockMean(value=1.0, monitor=1.0))
+        return BeamMeans(light, BlockMeans.of(self._darks, BlockMean()))
 
-    def fork(self) -> "Averager":
-        other = Averager()
+    def copy_for_trial(self) -> "BlockAverager":
+        """Return a copy that can take more blocks without effect here. Call it between brackets."""
+        other = BlockAverager()
         other._lights, other._darks = list(self._lights), list(self._darks)
-        other._last_dark, other._wander = dict(self._last_dark), copy.deepcopy(self._wander)
+        other._last_dark, other._dark_drift = dict(self._last_dark), copy.deepcopy(self._dark_drift)
         return other
 
     def next_bracket(self) -> None:
+        """Drop the caches of the finished bracket. Its means stay in the tables."""
         self._nets.clear()
         self._dark_rows.clear()
 
-    def net(self, block: Block, channel: int | None, matcher: Matcher, pose: int = -1) -> Net:
-        """`channel` picks one wavelength of a spectrum."""
+    def net(
+        self, block: Block, channel: int | None, matcher: BlockMatcher, pose: int = -1
+    ) -> NetSignal:
+        """Return a block's net signal, adding its mean to the table on first use.
+
+        `channel` picks one wavelength of a spectrum, and `pose` is the block's row among the poses.
+        """
         if (block.number, channel) not in self._nets:
             self._nets[block.number, channel] = self._average(block, channel, matcher, pose)
         return self._nets[block.number, channel]
 
-    def _average(self, block: Block, channel: int | None, matcher: Matcher, pose: int) -> Net:
-        flags, time_s = Flag(0), mean_time_s(block)
-        dark, dark_row, u_dark_drift = Mean(), -1, 0.0
+    def _average(
+        self, block: Block, channel: int | None, matcher: BlockMatcher, pose: int
+    ) -> NetSignal:
+        flags = Flag(0)
+        dark, dark_row, u_dark_drift = BlockMean(), -1, 0.0
         if dark_block := matcher.dark(block):
             dark_row = self._dark_row(dark_block, channel)
-            dark, wander = self._darks[dark_row], self._wander[setting_of(block), channel]
-            gap_s = abs(time_s - mean_time_s(dark_block))
-            if wander.exceeds_noise and not math.isnan(gap_s):
-                u_dark_drift = math.sqrt(wander.variance_per_s * gap_s)
-            flags |= Flag.SINGLE_READING * (len(dark_block.signal) == 1)
+            dark = self._darks[dark_row]
+            u_dark_drift = self._u_dark_drift(block, dark_block, channel)
+            if len(dark_block.signal) == 1:
+                flags |= Flag.SINGLE_READING
         elif block.role in matcher.dark_roles:
             flags |= Flag.NO_DARK
 
@@ -95,6 +126,8 @@ class Averager:
                 flags |= Flag.NO_INCIDENT_LIGHT
                 net_monitor = math.nan
             else:
+                # Fluctuations of the source cancel in the ratio to the monitor, so take them
+                # out of the readings before their scatter is measured.
                 readings = readings - (value - dark.value) / net_monitor * block.monitor
         scatter = block_scatter(block, readings)
         if scatter.u == 0:
@@ -102,31 +135,55 @@ class Averager:
         if scatter.correlated and block.role == "reflected":
             flags |= Flag.CORRELATED
 
-        settings = (block.gain_v_per_a, block.range, block.monitor_range)
-        darkness = (0.0, dark_row, u_dark_drift)
         self._lights.append(
-            Mean(block.number, value, scatter.u, scatter.dof, monitor, *darkness, *settings, pose)
+            BlockMean(
+                block=block.number,
+                value=value,
+                u=scatter.u,
+                dof=scatter.dof,
+                monitor=monitor,
+                dark=dark_row,
+                u_dark_drift=u_dark_drift,
+                gain_v_per_a=block.gain_v_per_a,
+                range=block.range,
+                monitor_range=block.monitor_range,
+                pose=pose,
+            )
         )
-        scale = net_monitor * (1.0 if math.isnan(block.gain_v_per_a) else block.gain_v_per_a)
-        u = math.hypot(scatter.u, dark.u) / scale
-        if block.role == "reflected" and abs(value - dark.value) / scale <= _WEAK * u:
+        divisor = net_monitor * (1.0 if math.isnan(block.gain_v_per_a) else block.gain_v_per_a)
+        net, u = (value - dark.value) / divisor, math.hypot(scatter.u, dark.u) / divisor
+        if block.role == "reflected" and abs(net) <= _WEAK_BELOW_U * u:
             flags |= Flag.WEAK
-        return Net(len(self._lights) - 1, (value - dark.value) / scale, u, time_s, flags)
+        return NetSignal(len(self._lights) - 1, net, u, mean_time_s(block), flags)
+
+    def _u_dark_drift(self, light: Block, dark: Block, channel: int | None) -> float:
+        """Return how far the dark signal may have drifted between the two blocks."""
+        drift = self._dark_drift[gain_settings(light), channel]
+        gap_s = abs(mean_time_s(light) - mean_time_s(dark))
+        if drift.exceeds_noise and not math.isnan(gap_s):
+            return math.sqrt(drift.variance_per_s * gap_s)
+        return 0.0
 
     def _dark_row(self, block: Block, channel: int | None) -> int:
+        """Return a dark block's row in the table of darks, averaging it on first use."""
         if (block.number, channel) not in self._dark_rows:
-            monitor = (0.0, 0.0)
+            monitor, u_monitor = 0.0, 0.0
             if len(block.monitor):
-                monitor = _mean(block.monitor), block_scatter(block, block.monitor).u
+                monitor, u_monitor = _mean(block.monitor), block_scatter(block, block.monitor).u
             readings = _of_channel(block, channel)
             scatter = block_scatter(block, readings)
-            dark = Mean(block.number, _mean(readings), scatter.u, scatter.dof, *monitor)
-            setting, time_s = (setting_of(block), channel), mean_time_s(block)
-            before, before_s = self._last_dark.get(setting, (dark, math.nan))
-            if time_s > before_s:
-                change, noise = dark.value - before.value, dark.u**2 + before.u**2
-                self._wander[setting].add(change, noise, time_s - before_s)
-            self._last_dark[setting] = dark, time_s
+            dark = BlockMean(
+                block.number, _mean(readings), scatter.u, scatter.dof, monitor, u_monitor
+            )
+            self._track_dark_drift((gain_settings(block), channel), dark, mean_time_s(block))
             self._dark_rows[block.number, channel] = len(self._darks)
             self._darks.append(dark)
         return self._dark_rows[block.number, channel]
+
+    def _track_dark_drift(self, settings: Hashable, dark: BlockMean, time_s: float) -> None:
+        """Record the change since the last dark block with the same settings."""
+        before, before_s = self._last_dark.get(settings, (dark, math.nan))
+        if time_s > before_s:
+            change, noise_variance = dark.value - before.value, dark.u**2 + before.u**2
+            self._dark_drift[settings].add(change, noise_variance, time_s - before_s)
+        self._last_dark[settings] = dark, time_s

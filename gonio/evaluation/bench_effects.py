@@ -1,11 +1,25 @@
-"""The factors that the bench file states: the scale of each method, and what spoils it."""
+"""Scale and correction factors from the bench file, and from the standard of a relative bench.
+
+The scale turns the signal ratio into a BRDF, apart from the cosine and Cf (see `alignment`):
+
+    absolute methods  D² / (A (1 + α ΔT)² Ce)
+    relative methods  fref
+
+A is the area of the precision aperture at 20 °C, D its distance from the sample, α its coefficient
+of expansion and ΔT its temperature above 20 °C (Santourian et al. 2022, equations 4, 5 and 9). Ce
+is the detector's efficiency over the aperture (Patrick et al. 2021, equation 7), and fref the
+standard's BRDF.
+
+The corrections are the attenuator's transmission Tf, stray light, and the lab's own components.
+Drift and the detector's uniformity are factors of value 1 with an uncertainty.
+"""
 
 import numpy as np
 
 from gonio.config.bench import Bench
 from gonio.config.fields import InputEstimate
 from gonio.errors import suggest
-from gonio.evaluation.terms import Terms, input_from_estimate, with_neutral
+from gonio.evaluation.builder import EquationBuilder, input_from_estimate, with_neutral
 from gonio.model.flags import EFFECTS
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import UNUSED, Input
@@ -13,121 +27,170 @@ from gonio.uncertainty.inputs import UNUSED, Input
 _CALIBRATED_AT_C = 20.0
 
 
-def add_solid_angle(terms: Terms) -> None:
-    """D²/(A Ce) of the absolute methods; Cf and the cosine come with the alignment."""
-    optics = terms.bench.optics
+def add_solid_angle(builder: EquationBuilder) -> None:
+    """Multiply by the scale of the absolute methods, and add the uncertainty of Cf."""
+    optics = builder.bench.optics
     distance = input_from_estimate("distance", optics.distance_mm, "solid-angle", "mm")
     area = input_from_estimate("aperture_area", optics.aperture_area_mm2, "solid-angle", "mm2")
-    terms.multiply(lambda x, rows: x(distance) ** 2 / x(area))
+    builder.multiply(lambda x, rows: x(distance) ** 2 / x(area))
     if optics.aperture_heating_k:
-        _add_expansion(terms, optics.aperture_heating_k)
+        _add_expansion(builder, optics.aperture_heating_k)
     if optics.u_finite_aperture_rel is None:
-        terms.leave_out("view-factor")
+        builder.mark_not_evaluated("view-factor")
     else:
-        doubt = InputEstimate(value=1, u=optics.u_finite_aperture_rel)
-        terms.stated_factor("finite_aperture", doubt, "view-factor", terms.everywhere, power=-1)
-    for name, where in terms.detectors.items():
-        if efficiency := terms.bench.detectors[name].efficiency:
-            terms.stated_factor(f"efficiency_{name}", efficiency, "solid-angle", where, power=-1)
-        elif not terms.bench.source_on_ring:
-            terms.leave_out("detector-uniformity", where)
+        cf_error = InputEstimate(value=1, u=optics.u_finite_aperture_rel)
+        builder.multiply_by_estimate(
+            "finite_aperture", cf_error, "view-factor", builder.everywhere, divide=True
+        )
+    for name, where in builder.detector_masks.items():
+        if efficiency := builder.bench.detectors[name].efficiency:
+            builder.multiply_by_estimate(
+                f"efficiency_{name}", efficiency, "solid-angle", where, divide=True
+            )
+        elif not builder.bench.source_on_ring:
+            builder.mark_not_evaluated("detector-uniformity", where)
 
 
-def _add_expansion(terms: Terms, stated: InputEstimate) -> None:
-    read_c, per_k = terms.signals.aperture_c, terms.bench.optics.aperture_expansion_per_k
+def _add_expansion(builder: EquationBuilder, stated: InputEstimate) -> None:
+    """Divide by (1 + α ΔT)². ΔT is as read where there is a thermometer, and else as stated."""
+    read_c, per_k = builder.signals.aperture_c, builder.bench.optics.aperture_expansion_per_k
+    heating_k = np.where(np.isnan(read_c), stated.value, read_c - _CALIBRATED_AT_C)
     heating = Input.of(
-        "aperture_heating", np.where(np.isnan(read_c), stated.value, read_c - _CALIBRATED_AT_C),
-        stated.standard_u, stated.dof or np.inf,
-        unit="K", distribution=stated.shape, correlation="full", effect="solid-angle",
-    )  # fmt: skip
-    own = np.arange(len(read_c))
-    terms.multiply(lambda x, rows: (1 + per_k * x(heating, own[rows])) ** -2)
+        "aperture_heating",
+        heating_k,
+        stated.standard_u,
+        stated.dof or np.inf,
+        unit="K",
+        distribution=stated.shape,
+        correlation="full",
+        effect="solid-angle",
+    )
+    entry_by_point = np.arange(len(read_c))
+    builder.multiply(lambda x, rows: (1 + per_k * x(heating, entry_by_point[rows])) ** -2)
 
 
-def add_standard(terms: Terms) -> None:
-    """A certificate says nothing of correlation, so its error counts as common to all points."""
-    points, standard = terms.points, terms.context.standard
+def add_standard(builder: EquationBuilder) -> None:
+    """Multiply by fref, the standard's BRDF at each point's wavelength.
+
+    A certificate says nothing of correlation, so its error counts as common to all points. Where
+    the standard comes from an earlier run, that run's noise is independent between wavelengths.
+    """
+    points, standard = builder.points, builder.context.standard
     if standard is None:
         return
     angles = standard.angles_for(points.angles_deg)
-    brdf, u_shared, u_own = standard.at(angles, points.wavelength_nm).T
+    brdf, u_shared, u_independent = standard.at(angles, points.wavelength_nm).T
     shared = Input.of(
         "standard", brdf, u_shared, unit="1/sr", correlation="full", effect="reference"
     )
-    own = np.arange(len(brdf))
-    if not u_own.any():
-        terms.multiply(lambda x, rows: x(shared, own[rows]))
+    entry_by_point = np.arange(len(brdf))
+    if not u_independent.any():
+        builder.multiply(lambda x, rows: x(shared, entry_by_point[rows]))
         return
+    # Points at the same geometry and wavelength of the standard share its noise.
     keys = np.column_stack([angles, points.wavelength_nm])
     _, first, entry = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     labels = np.array(
         [f"{key[4]:g} nm {key[0]:g},{key[1]:g}:{key[2]:g},{key[3]:g}" for key in keys[first]]
     )
     noise = Input.of(
-        "standard_noise", 0, u_own[first], unit="1/sr", labels=labels, effect="reference"
+        "standard_noise", 0, u_independent[first], unit="1/sr", labels=labels, effect="reference"
     )
-    terms.multiply(lambda x, rows: x(shared, own[rows]) + x(noise, entry.ravel()[rows]))
+    builder.multiply(
+        lambda x, rows: x(shared, entry_by_point[rows]) + x(noise, entry.ravel()[rows])
+    )
 
 
-def add_detectors(terms: Terms) -> None:
-    bench, signals = terms.bench, terms.signals
+def add_detectors(builder: EquationBuilder) -> None:
+    """Add the factors of the detectors: stability, uniformity, drift and the attenuator."""
+    for name, where in builder.detector_masks.items():
+        detector = builder.bench.detectors[name]
+        if detector.u_monitor_stability_rel is not None:
+            stated = InputEstimate(value=1, u=detector.u_monitor_stability_rel)
+            builder.multiply_by_estimate(
+                f"monitor_stability_{name}", stated, "drift", where, builder.signals.bracket
+            )
+        if builder.context.quantity.follows_beam:
+            if detector.u_specular_uniformity_rel is None:
+                builder.mark_not_evaluated("detector-uniformity", where)
+            else:
+                stated = InputEstimate(value=1, u=detector.u_specular_uniformity_rel)
+                builder.multiply_by_estimate(
+                    f"uniformity_{name}", stated, "detector-uniformity", where
+                )
+    _add_drift(builder)
+    _add_attenuator(builder)
+
+
+def _add_drift(builder: EquationBuilder) -> None:
+    """Add the drift that interpolating the incident signal misses, as `reduction` estimated it."""
+    signals = builder.signals
     u_drift = signals.u_drift_rel.copy()
     unknown = signals.drift_row == UNUSED
-    for name, where in terms.detectors.items():
-        detector = bench.detectors[name]
-        if (u_stated := detector.u_monitor_stability_rel) is not None:
-            stated = InputEstimate(value=1, u=u_stated)
-            terms.stated_factor(
-                f"monitor_stability_{name}", stated, "drift", where, signals.bracket
-            )
-            # The stated stability already stands for this much drift.
+    for name, where in builder.detector_masks.items():
+        u_stated = builder.bench.detectors[name].u_monitor_stability_rel
+        if u_stated is not None:
+            # The monitor's stated stability already accounts for this much of the drift.
             rows = np.unique(signals.drift_row[where])
             u_drift[rows] = np.sqrt(np.maximum(u_drift[rows] ** 2 - u_stated**2, 0))
             unknown &= ~where
-        if terms.context.quantity.follows_beam:
-            if detector.u_specular_uniformity_rel is None:
-                terms.leave_out("detector-uniformity", where)
-            else:
-                stated = InputEstimate(value=1, u=detector.u_specular_uniformity_rel)
-                terms.stated_factor(f"uniformity_{name}", stated, "detector-uniformity", where)
-    terms.leave_out("drift", unknown)
+    builder.mark_not_evaluated("drift", unknown)
     drift = Input.of(
-        "drift", 0, u_drift, signals.drift_dof, type="A", effect="drift", scope="run",
+        "drift",
+        0,
+        u_drift,
+        signals.drift_dof,
+        type="A",
+        effect="drift",
+        scope="run",
         labels=with_neutral(np.arange(len(u_drift) - 1), UNUSED),
-    )  # fmt: skip
-    terms.multiply(
-        lambda x, rows: 1 + signals.drift_share[rows] * x(drift, signals.drift_row[rows])
+    )
+    builder.multiply(
+        lambda x, rows: 1 + signals.drift_scale[rows] * x(drift, signals.drift_row[rows])
     )
 
+
+def _add_attenuator(builder: EquationBuilder) -> None:
+    """Multiply by Tf where the incident beam was read through the attenuator."""
+    bench = builder.bench
     attenuated = [
-        where for name, where in terms.detectors.items() if bench.detectors[name].attenuated
+        where for name, where in builder.detector_masks.items() if bench.detectors[name].attenuated
     ]
     if attenuated and bench.attenuator and not bench.is_relative:
         transmission = bench.attenuator.transmission
-        terms.stated_factor("attenuator", transmission, "attenuator", np.any(attenuated, axis=0))
-
-
-def add_stray_light(terms: Terms) -> None:
-    """To first order this is (qr − qi)/(1 + qi) of Patrick et al. 2021, equation 12."""
-    optics = terms.bench.optics
-    incident, reflected = (
-        stated and input_from_estimate(name, stated, "stray-light")
-        for name, stated in (
-            ("stray_incident", optics.stray_incident_rel),
-            ("stray_reflected", optics.stray_reflected_rel),
+        builder.multiply_by_estimate(
+            "attenuator", transmission, "attenuator", np.any(attenuated, axis=0)
         )
-    )
+
+
+def add_stray_light(builder: EquationBuilder) -> None:
+    """Multiply by (1 + qi)/(1 + qr), where q is the stray light's fraction of each signal.
+
+    Patrick et al. 2021, equation 12, gives the relative error that this corrects, (qr − qi)/(1 +
+    qi).
+    """
+    optics = builder.bench.optics
+    incident = reflected = None
+    if optics.stray_incident_rel:
+        incident = input_from_estimate("stray_incident", optics.stray_incident_rel, "stray-light")
+    if optics.stray_reflected_rel:
+        reflected = input_from_estimate(
+            "stray_reflected", optics.stray_reflected_rel, "stray-light"
+        )
 
     def factor(x: Variables, rows: Rows) -> Number:
-        return (1 + x(incident) if incident else 1) / (1 + x(reflected) if reflected else 1)
+        q_incident = x(incident) if incident else 0
+        q_reflected = x(reflected) if reflected else 0
+        return (1 + q_incident) / (1 + q_reflected)
 
     if incident or reflected:
-        terms.multiply(factor)
+        builder.multiply(factor)
     else:
-        terms.leave_out("stray-light")
+        builder.mark_not_evaluated("stray-light")
 
 
 def check_components(bench: Bench) -> None:
+    """Refuse a bench whose `[[components]]` repeat a name or cover an unknown effect."""
     names = [component.name for component in bench.components]
     for number, component in enumerate(bench.components):
         if component.covers is not None and component.covers not in EFFECTS:
@@ -138,19 +201,24 @@ def check_components(bench: Bench) -> None:
             raise bench.files.refuse(("components", number, "name"), cause)
 
 
-def add_components(terms: Terms) -> None:
-    """The lab's own. Added last, since each may stand for an effect that was left out."""
-    wavelength_nm = terms.points.wavelength_nm
-    for component in terms.bench.components:
+def add_components(builder: EquationBuilder) -> None:
+    """Multiply by 1 + value for each of the bench file's `[[components]]`, in its range.
+
+    Call this last: a component can cover an effect that was marked as not evaluated.
+    """
+    wavelength_nm = builder.points.wavelength_nm
+    for component in builder.bench.components:
         low, high = component.range_nm or (0, np.inf)
         where = (wavelength_nm >= low) & (wavelength_nm <= high)
         if where.any():
-            terms.stated_factor(
+            builder.multiply_by_estimate(
                 f"lab_{component.name}",
                 component.model_copy(update={"value": 1 + component.value}),
                 component.covers or component.name,
                 where,
-                None if component.shared else terms.signals.point,
+                None if component.shared else builder.signals.point,
             )
-        if component.covers in terms.not_evaluated:
-            terms.not_evaluated[component.covers] = terms.not_evaluated[component.covers] & ~where
+        if component.covers in builder.not_evaluated:
+            builder.not_evaluated[component.covers] = (
+                builder.not_evaluated[component.covers] & ~where
+            )

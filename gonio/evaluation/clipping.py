@@ -1,7 +1,10 @@
-"""Light that is lost where a beam which is off centre crosses an edge.
+"""The uncertainty from light that is lost where an off-centre beam crosses an edge.
 
-At grazing incidence the spot can fit the sample and the field of view with little to spare, and
-the beam's offset is stretched as the spot is. First order is blind to a loss beyond a margin.
+Under-illumination needs the whole spot on the sample and within the detector's field of view. At
+grazing incidence the spot may only just fit, and both it and the beam's offset are stretched by
+1/cos θi. The loss is zero until the margin is used up, so a first-order budget cannot see it.
+Instead, rays are traced for many equally likely offsets, and the fractions lost give the
+uncertainty of a factor of value 1.
 """
 
 import math
@@ -9,59 +12,78 @@ import math
 import numpy as np
 
 from gonio.evaluation.alignment import Alignment
-from gonio.evaluation.terms import Terms
-from gonio.model.arrays import Floats
+from gonio.evaluation.builder import EquationBuilder
+from gonio.model.arrays import Floats, Mask
 from gonio.uncertainty.budget import COVERAGE
 
-_REACH = 3.3  # standard uncertainties: a little beyond the farthest offset
-_K = 1.96
+_MAX_OFFSET_U = 3.3  # in standard uncertainties: about the largest offset that is sampled
+_COVERAGE_FACTOR = 1.96
 
 
-def _sunflower(count: int) -> tuple[Floats, Floats]:
-    """Shares from 0 to 1, and directions (2, count) that spread them evenly."""
-    turns = np.arange(count) * math.pi * (3 - math.sqrt(5))
-    return (np.arange(count) + 0.5) / count, np.array([np.cos(turns), np.sin(turns)])
+def _fibonacci_spiral(count: int) -> tuple[Floats, Floats]:
+    """Return evenly spaced fractions from 0 to 1, and unit vectors (2, count) a golden angle apart.
+
+    Together they sample a disc evenly, without random numbers.
+    """
+    angle_rad = np.arange(count) * math.pi * (3 - math.sqrt(5))
+    return (np.arange(count) + 0.5) / count, np.array([np.cos(angle_rad), np.sin(angle_rad)])
 
 
 def _rays_mm(radius_mm: float, u_mm: float) -> Floats:
-    """Across the beam, (2, offsets, rays): its disc, at equally likely offsets."""
-    (area, outward), (chance, aside) = _sunflower(300), _sunflower(200)
-    offsets = u_mm * np.sqrt(-2 * np.log1p(-chance)) * aside
+    """Return the positions of rays across the beam for each offset, shape (2, offsets, rays)."""
+    (area, outward), (probability, offset_direction) = (
+        _fibonacci_spiral(300),
+        _fibonacci_spiral(200),
+    )
+    # The length of an offset that is normal in two dimensions has a Rayleigh distribution.
+    offsets = u_mm * np.sqrt(-2 * np.log1p(-probability)) * offset_direction
     return np.asarray((radius_mm * np.sqrt(area) * outward)[:, None] + offsets[..., None])
 
 
-def add_clipping(terms: Terms, alignment: Alignment) -> None:
-    """The loss is mostly nothing and sometimes large. So its uncertainty is its root mean square,
-    or what makes the interval hold it 95 times in 100 if that is more."""
-    optics, size_mm = terms.bench.optics, terms.context.size_mm
-    if terms.bench.reads_radiance or not optics.u_centring_mm:
+def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
+    """Add the component `clipping` at the points where the spot may cross an edge."""
+    optics, size_mm = builder.bench.optics, builder.context.size_mm
+    if builder.bench.reads_radiance or not optics.u_centring_mm:
         return
-    geometry, points, radius_mm = alignment.geometry, terms.points, optics.spot_diameter_mm / 2
+    geometry, points, radius_mm = alignment.geometry, builder.points, optics.spot_diameter_mm / 2
     _, first, view = np.unique(points.view, return_index=True, return_inverse=True)
-    place, position_mm = alignment.place[first], points.position_mm[first]
-    room_mm = np.minimum(
-        min(size_mm or [np.inf]) / 2 - np.hypot(*position_mm.T), optics.field_of_view_mm / 2
-    )
-    reach_mm = (radius_mm + _REACH * optics.u_centring_mm) / geometry.beams[place, 0, 2]
-    if not (reach_mm > room_mm).any():
+    angles_row, position_mm = alignment.angles_row[first], points.position_mm[first]
+    half_size_mm = min(size_mm) / 2 if size_mm else np.inf
+    to_edge_mm = np.minimum(half_size_mm - np.hypot(*position_mm.T), optics.field_of_view_mm / 2)
+    cos_theta_i = geometry.beams[angles_row, 0, 2]
+    extent_mm = (radius_mm + _MAX_OFFSET_U * optics.u_centring_mm) / cos_theta_i
+    views_at_risk = np.flatnonzero(extent_mm > to_edge_mm)
+    if not len(views_at_risk):
         return
     rays_mm = _rays_mm(radius_mm, optics.u_centring_mm)
     u = np.zeros(len(first))
-    for at in np.flatnonzero(reach_mm > room_mm):
-        spot_mm = np.einsum("ax,aor->xor", geometry.spot_shift[place[at]], rays_mm)
-        along_mm = np.tensordot(geometry.beams[place[at], 1], spot_mm, 1)
+    for at in views_at_risk:
+        # Where each ray meets the sample, with the shape (3, offsets, rays).
+        spot_mm = np.einsum("ax,aor->xor", geometry.spot_shift[angles_row[at]], rays_mm)
+        # A ray is out of view if it lands too far from the detector's line of sight.
+        along_mm = np.tensordot(geometry.beams[angles_row[at], 1], spot_mm, 1)
         lost = np.sum(spot_mm**2, axis=0) - along_mm**2 > optics.field_of_view_mm**2 / 4
         lost |= _off_sample(spot_mm[:2] + position_mm[at, :, None, None], size_mm)
-        losses = lost.mean(axis=1)
-        u[at] = max(math.sqrt(np.mean(losses**2)), float(np.quantile(losses, COVERAGE)) / _K)
+        u[at] = _u_of_loss(lost.mean(axis=1))
     if u.any():
         ones = np.ones(len(view))
-        terms.pointwise_factor(
+        builder.multiply_pointwise(
             "clipping", ones, u[view], "centring", u[view] > 0, correlation="full"
         )
 
 
-def _off_sample(spot_mm: Floats, size_mm: tuple[float, ...] | None) -> np.ndarray:
+def _u_of_loss(losses: Floats) -> float:
+    """Return a standard uncertainty for a loss that is mostly zero and sometimes large.
+
+    It is the root mean square, or if that is too small, the u whose 95 % interval holds 95 % of
+    the equally likely `losses`.
+    """
+    rms = math.sqrt(np.mean(losses**2))
+    return max(rms, float(np.quantile(losses, COVERAGE)) / _COVERAGE_FACTOR)
+
+
+def _off_sample(spot_mm: Floats, size_mm: tuple[float, ...] | None) -> Mask:
+    """Return which positions (2, ...) miss a sample with one size (a disc) or two (a rectangle)."""
     if size_mm is None:
         return np.zeros(spot_mm.shape[1:], dtype=bool)
     if len(size_mm) == 1:

@@ -1,7 +1,13 @@
-"""Repetitions of one scan as one result, and the difference between two of them.
+"""The mean of repeated runs of one scan, and the difference between two of them.
 
-An error that runs share keeps one name, and so is counted once. One that belongs to a run or to a
-mounting is named after it, and so averages down.
+The runs' budgets are added input by input. An error that belongs to the bench keeps its name, so it
+stays whole in a mean and cancels in a difference. One that belongs to a run or to a mounting of the
+sample is renamed after that, so it is independent between them and averages down.
+
+Where n results y scatter more than their budgets explain, the mean ȳ gets a type A component for
+reproducibility:
+
+    u² = [Σ(y − ȳ)² − (Σu²(y) − n u²(ȳ))] / (n (n − 1)), or 0 if that is negative
 """
 
 from collections.abc import Sequence
@@ -10,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.model.arrays import Floats, Ints
+from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.flags import Flag
 from gonio.model.quantities import Quantity
 from gonio.model.results import STOKES_OUTPUTS, Results
@@ -22,46 +28,58 @@ REPRODUCIBILITY = "reproducibility"
 
 
 class Repetition(NamedTuple):
+    """One run's results.
+
+    `mounting` is a number that is equal for runs between which the sample stayed on the holder.
+    """
+
     results: Results
-    mounting: int  # equal where the sample stayed on the holder
+    mounting: int
 
 
 def combine(repetitions: Sequence[Repetition]) -> Results:
-    """The mean at each point, of the runs that have a value there."""
+    """Return the mean at each point, over the runs that have a value there."""
     runs = [each.results for each in repetitions]
-    first, aligned = runs[0], _aligned(repetitions)
+    first, run_budgets = runs[0], _with_common_inputs(repetitions)
     budgets = {
-        name: _mean([each[name] for each in aligned], name, first.quantity)
+        name: _mean([each[name] for each in run_budgets], name, first.quantity)
         for name in first.budgets
     }
-    if "dop" in budgets:  # of the mean state, which is not the mean of the degrees
+    if "dop" in budgets:
+        # The degree of polarization of the mean state is not the mean of the runs' degrees.
         states = [budgets[name] for name in STOKES_OUTPUTS[:3]]
         dop = np.sqrt(sum(state.value**2 for state in states) + 1e-300)
         budgets["dop"] = _weighted_sum(dop, states, [state.value / dop for state in states])
     flags = np.bitwise_or.reduce([run.flags for run in runs]) & ~int(Flag.NEGATIVE)
     flags[budgets[first.measurand].value < 0] |= Flag.NEGATIVE
+    # Nothing was measured at the mean of the runs' times, and their clocks need not share a zero.
+    time_s = np.full(len(flags), np.nan)
+    return Results(first.points, first.measurand, budgets, flags, _not_evaluated(runs), time_s)
+
+
+def _not_evaluated(runs: Sequence[Results]) -> dict[str, Mask]:
+    """Return where any run lacks each effect. Two values at a point give its reproducibility."""
     missing = {}
     for effect in dict.fromkeys(effect for run in runs for effect in run.not_evaluated):
         where = np.any(
-            [run.not_evaluated[effect] for run in runs if effect in run.not_evaluated], 0
+            [run.not_evaluated[effect] for run in runs if effect in run.not_evaluated], axis=0
         )
         if effect == REPRODUCIBILITY:
             where &= np.isfinite([run.budget.value for run in runs]).sum(axis=0) < 2
         if where.any():
             missing[effect] = where
-    # Nothing was measured at the mean of the runs' times, and their clocks need not share a zero.
-    time_s = np.full(len(flags), np.nan)
-    return Results(first.points, first.measurand, budgets, flags, missing, time_s)
+    return missing
 
 
 def difference(later: Repetition, earlier: Repetition) -> Budget:
-    """The errors that the two share cancel."""
-    a, b = (each[later.results.measurand] for each in _aligned([later, earlier]))
+    """Return later − earlier at each point, with a budget in which their shared errors cancel."""
+    a, b = (each[later.results.measurand] for each in _with_common_inputs([later, earlier]))
     one = np.ones_like(a.value)
     return _weighted_sum(a.value - b.value, [a, b], [one, -one])
 
 
 def _mean(budgets: list[Budget], name: str, measured_quantity: Quantity) -> Budget:
+    """Return the mean of the runs' budgets for the output `name`, with its reproducibility."""
     values = np.array([budget.value for budget in budgets])
     measured = np.isfinite(values)
     count = measured.sum(axis=0)
@@ -78,15 +96,21 @@ def _mean(budgets: list[Budget], name: str, measured_quantity: Quantity) -> Budg
     # What changes from run to run mostly scales a whole run, so it counts as common to all points.
     scatter = Input.of(
         REPRODUCIBILITY if name == measured_quantity.column else f"{REPRODUCIBILITY}_{name}",
-        0, np.sqrt(excess / np.maximum(count, 1)), dof,
+        0,
+        np.sqrt(excess / np.maximum(count, 1)),
+        dof,
         unit=unit or "1",
-        type="A", correlation="full", effect=REPRODUCIBILITY, scope="run",
-    )  # fmt: skip
+        type="A",
+        correlation="full",
+        effect=REPRODUCIBILITY,
+        scope="run",
+    )
     entry = np.where(repeated, np.arange(len(value)), UNUSED)
-    return Budget(value, (*mean.components, Component(scatter, entry, 1.0 * repeated)))
+    return Budget(value, (*mean.components, Component(scatter, entry, repeated.astype(float))))
 
 
 def _weighted_sum(value: Floats, budgets: Sequence[Budget], weights: Sequence[Floats]) -> Budget:
+    """Return a budget for `value` whose sensitivities are the weighted sum of the budgets'."""
     derivatives = {}
     for budget, weight in zip(budgets, weights, strict=True):
         used = np.isfinite(budget.value + value)
@@ -96,25 +120,26 @@ def _weighted_sum(value: Floats, budgets: Sequence[Budget], weights: Sequence[Fl
     return Budget.of(Dual(value, derivatives))
 
 
-def _aligned(repetitions: Sequence[Repetition]) -> list[dict[str, Budget]]:
-    """Each run's budgets, rewritten so that the same error is the same entry of the same input."""
+def _with_common_inputs(repetitions: Sequence[Repetition]) -> list[dict[str, Budget]]:
+    """Return each run's budgets, rewritten so that a shared error is one entry of one input."""
     tables: dict[str, dict[int, Input]] = {}  # by name, then by run
     for number, (results, mounting) in enumerate(repetitions, start=1):
         for budget in results.budgets.values():
             for quantity, _, _ in budget.components:
-                tables.setdefault(_name(quantity, number, mounting), {})[number] = quantity
-    united = {}
+                tables.setdefault(_scoped_name(quantity, number, mounting), {})[number] = quantity
+    merged = {}
     for name, by_run in tables.items():
-        quantity, places = _united(name, list(by_run.values()))
-        united[name] = quantity, dict(zip(by_run, places, strict=True))
+        quantity, entry_maps = _merge_inputs(name, list(by_run.values()))
+        merged[name] = quantity, dict(zip(by_run, entry_maps, strict=True))
 
     def rewritten(part: Component, number: int, mounting: int) -> Component:
-        quantity, places = united[_name(part.quantity, number, mounting)]
-        place = places[number]
-        # An entry's u can differ from run to run. Its contribution is what must stay.
-        u = quantity.u[place]
+        quantity, entry_maps = merged[_scoped_name(part.quantity, number, mounting)]
+        entry_map = entry_maps[number]
+        # An entry's u can differ from run to run. Rescale the sensitivity, so that the
+        # contribution to this run's budget stays the same.
+        u = quantity.u[entry_map]
         scale = np.divide(part.quantity.u, u, np.ones_like(u), where=u > 0)
-        entry = np.where(part.entry == UNUSED, UNUSED, place[part.entry])
+        entry = np.where(part.entry == UNUSED, UNUSED, entry_map[part.entry])
         return Component(quantity, entry, part.sensitivity * scale[part.entry])
 
     return [
@@ -126,45 +151,53 @@ def _aligned(repetitions: Sequence[Repetition]) -> list[dict[str, Budget]]:
     ]
 
 
-def _name(quantity: Input, number: int, mounting: int) -> str:
-    owner = {"bench": "", "mounting": f" (mounting {mounting})", "run": f" (run {number})"}
-    return quantity.name + owner[quantity.scope]
+def _scoped_name(quantity: Input, number: int, mounting: int) -> str:
+    """Return an input's name, with the run or the mounting added if its error belongs to that."""
+    suffix = {"bench": "", "mounting": f" (mounting {mounting})", "run": f" (run {number})"}
+    return quantity.name + suffix[quantity.scope]
 
 
-def _united(name: str, tables: list[Input]) -> tuple[Input, list[Ints]]:
-    """One table with the entries of all, and where each table's entries are in it."""
+def _merge_inputs(name: str, tables: list[Input]) -> tuple[Input, list[Ints]]:
+    """Merge the runs' versions of one input, matching their entries by label.
+
+    Returns the merged input, and for each version the indices of its entries in it. An entry that
+    several runs have gets the mean of their values and u, and the least of their dof.
+    """
     first = tables[0]
     if len(tables) == 1:
         return replace(first, name=name), [np.arange(len(first.u))]
     labels = [np.arange(len(each.u)) if each.labels is None else each.labels for each in tables]
     if all(np.array_equal(each, labels[0]) for each in labels):
-        known, where = labels[0], np.tile(np.arange(len(first.u)), len(tables))
+        merged_labels, where = labels[0], np.tile(np.arange(len(first.u)), len(tables))
     else:
-        known, where = np.unique(np.concatenate(labels), return_inverse=True)
-    places = np.split(where, np.cumsum([len(each.u) for each in tables])[:-1])
+        merged_labels, where = np.unique(np.concatenate(labels), return_inverse=True)
+    entry_maps = np.split(where, np.cumsum([len(each.u) for each in tables])[:-1])
     value, u = (
         np.bincount(where, np.concatenate([getattr(each, key) for each in tables]))
         / np.bincount(where)
         for key in ("value", "u")
     )
-    dof = np.full(len(known), np.inf)
+    dof = np.full(len(merged_labels), np.inf)
     np.minimum.at(dof, where, np.concatenate([each.dof for each in tables]))
     correlation = first.correlation
     if isinstance(correlation, np.ndarray):
-        correlation = _united_correlation(tables, places, len(known))
-    labelled = None if first.labels is None else known
+        correlation = _merge_correlations(tables, entry_maps, len(merged_labels))
+    labelled = None if first.labels is None else merged_labels
     table = replace(first, name=name, value=value, u=u, dof=dof)
-    return replace(table, labels=labelled, correlation=correlation), places
+    return replace(table, labels=labelled, correlation=correlation), entry_maps
 
 
-def _united_correlation(tables: list[Input], places: list[Ints], size: int) -> Floats:
-    """Entries that no run has together are correlated only through those that the runs share."""
+def _merge_correlations(tables: list[Input], entry_maps: list[Ints], size: int) -> Floats:
+    """Return the correlation matrix of a merged input with `size` entries.
+
+    Entries that no run has together are correlated only through those that the runs share.
+    """
     matrix, seen = np.eye(size), np.zeros(size, dtype=bool)
-    for table, place in zip(tables, places, strict=True):
-        own, shared = np.asarray(table.correlation), seen[place]
-        common, new, old = place[shared], place[~shared], np.flatnonzero(seen)
-        through = np.linalg.pinv(matrix[np.ix_(common, common)]) @ own[np.ix_(shared, ~shared)]
-        cross = matrix[np.ix_(old, common)] @ through
+    for table, entry_map in zip(tables, entry_maps, strict=True):
+        own, shared = np.asarray(table.correlation), seen[entry_map]
+        common, new, old = entry_map[shared], entry_map[~shared], np.flatnonzero(seen)
+        regression = np.linalg.pinv(matrix[np.ix_(common, common)]) @ own[np.ix_(shared, ~shared)]
+        cross = matrix[np.ix_(old, common)] @ regression
         matrix[np.ix_(old, new)], matrix[np.ix_(new, old)] = cross, cross.T
-        matrix[np.ix_(place, place)], seen[place] = own, True
+        matrix[np.ix_(entry_map, entry_map)], seen[entry_map] = own, True
     return matrix

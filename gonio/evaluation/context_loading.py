@@ -1,4 +1,4 @@
-"""All that the evaluator needs from a bench, a scan and the tables that they name."""
+"""Builds the context of an evaluation from a bench, a scan and the tables that they name."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from gonio.evaluation.context import Context
 from gonio.evaluation.polarization import curve_at
 from gonio.evaluation.sample_effects import fluorescence_correction
 from gonio.evaluation.standard_loading import load_standard
-from gonio.evaluation.tabulated import Tabulated
+from gonio.evaluation.tabulated import TabulatedSpectra
 from gonio.model.points import Points
 from gonio.model.quantities import quantity_named
 from gonio.storage.runfile import SIGNATURE, read_run
@@ -22,14 +22,27 @@ from gonio.tables import read_fluorescence, read_stokes
 def context_for(
     bench: Bench, scan: Scan | None, points: Points, quantity: str, notes: list[str]
 ) -> Context:
-    """Refuses now whatever the evaluation would refuse after the readings are taken."""
+    """Load and check all that the evaluation of these points will need.
+
+    Call it before a run, so that nothing is refused only after the readings have been taken.
+
+    Args:
+        bench: The bench.
+        scan: The scan, or None for a table of readings that comes without one.
+        points: The points of the run.
+        quantity: The name of the measured quantity.
+        notes: A list to which the calibrations used and the assumptions made are appended.
+
+    Raises:
+        RefusedError: The scan does not suit the bench, or a table does not cover the points.
+    """
     if bench.is_relative and (scan is None or scan.reference is None):
         cause = f"{bench.name} measures relative to a standard, so needs a [reference] section"
         if scan is None:
             raise RefusedError(f"{cause}: give a scan file with --scan")
         raise scan.files.refuse(("reference",), cause)
     check_components(bench)
-    uniformity_rel = _cite_records(bench, scan, notes)
+    uniformity_rel = _note_calibrations(bench, scan, notes)
     if scan is None:
         return Context(bench, points, bench.optics.bandwidth_nm, quantity_named(quantity))
     if scan.reference and not bench.is_relative:
@@ -41,41 +54,47 @@ def context_for(
     if name := sample.fluorescence:
         fluorescence = read_fluorescence(scan.files.read(name, "sample", "fluorescence"), name)
         notes += [f"{name}: {note}" for note in fluorescence.notes]
-    wanted = points.take(points.refusal == "")
+    measurable = points.take(points.refusal == "")
+    scanned_deg = (measurable if len(measurable) else points).angles_deg
     context = Context(
-        bench,
-        points,
-        settings.bandwidth_nm or bench.optics.bandwidth_nm,
-        quantity_named(quantity),
-        settings.slopes,
-        settings.slope_step_deg,
-        settings.target_u_rel,
-        uniformity_rel,
-        load_standard(scan, (wanted if len(wanted) else points).angles_deg, notes),
-        _stokes(scan, notes),
-        fluorescence,
-        sample.size_mm,
+        bench=bench,
+        points=points,
+        bandwidth_nm=settings.bandwidth_nm or bench.optics.bandwidth_nm,
+        quantity=quantity_named(quantity),
+        slopes=settings.slopes,
+        slope_step_deg=settings.slope_step_deg,
+        target_u_rel=settings.target_u_rel,
+        uniformity_rel=uniformity_rel,
+        standard=load_standard(scan, scanned_deg, notes),
+        stokes=_load_stokes(scan, notes),
+        fluorescence=fluorescence,
+        size_mm=sample.size_mm,
     )
-    if len(wanted):
-        _check_coverage(context, wanted)
+    if len(measurable):
+        _check_tables(context, measurable)
     return context
 
 
-def _cite_records(bench: Bench, scan: Scan | None, notes: list[str]) -> float | None:
-    """Returns the sample's uniformity, which a record may have measured."""
+def _note_calibrations(bench: Bench, scan: Scan | None, notes: list[str]) -> float | None:
+    """Note each calibration record in use, and refuse one that is for another sample.
+
+    Returns the sample's relative uniformity: from a record that measured it, or else the scan's.
+    """
     uniformity_rel = scan.sample.uniformity_rel if scan else None
+    sample_name = scan.sample.name if scan else None
     for number, (path, record) in enumerate(zip(bench.calibrations, bench.records, strict=True)):
-        if record.sample not in (None, scan and scan.sample.name):
+        if record.sample not in (None, sample_name):
             cause = f"{path} holds only for the sample {record.sample!r}"
             raise bench.files.refuse(("calibrations", number), cause)
         if record.uniformity_rel is not None:
             uniformity_rel = record.uniformity_rel
-        origin = f", from {record.run}" * bool(record.run)
+        origin = f", from {record.run}" if record.run else ""
         notes.append(f"uses the {record.kind} calibration {path} of {record.date}{origin}")
     return uniformity_rel
 
 
-def _stokes(scan: Scan, notes: list[str]) -> Tabulated | None:
+def _load_stokes(scan: Scan, notes: list[str]) -> TabulatedSpectra | None:
+    """Read s1 and s2 from the table or the earlier run that `sample.stokes` names, if any."""
     if (name := scan.sample.stokes) is None:
         return None
     data = scan.files.read(name, "sample", "stokes")
@@ -83,22 +102,24 @@ def _stokes(scan: Scan, notes: list[str]) -> Tabulated | None:
         table = read_stokes(data, name)
         notes += [f"{name}: {note}" for note in table.notes]
         columns = np.column_stack([table.s1, table.s2])
-        return Tabulated(name, table.angles_deg, table.wavelength_nm, columns)
+        return TabulatedSpectra(name, table.angles_deg, table.wavelength_nm, columns)
     results = read_run(Path(name), data).results
-    if "s1" not in results.budgets or not (rows := np.isfinite(results.budget.value)).any():
+    rows = np.isfinite(results.budget.value)
+    if "s1" not in results.budgets or not rows.any():
         raise scan.files.refuse(("sample", "stokes"), f"{name} holds no Stokes analysis")
     columns = np.column_stack([results.budgets[key].value for key in ("s1", "s2")])
     points = results.points.take(rows)
-    return Tabulated(name, points.angles_deg, points.wavelength_nm, columns[rows])
+    return TabulatedSpectra(name, points.angles_deg, points.wavelength_nm, columns[rows])
 
 
-def _check_coverage(context: Context, points: Points) -> None:
+def _check_tables(context: Context, points: Points) -> None:
+    """Refuse points that the standard, the fluorescence or the polarization data do not cover."""
     if context.standard:
         brdf = context.standard.at(points.angles_deg, points.wavelength_nm)[:, 0]
         if (brdf <= 0).any():
             at_nm = points.wavelength_nm[brdf <= 0][0]
             raise RefusedError(f"{context.standard.table.name}: is not above 0 at {at_nm:g} nm")
-    fluorescence_correction(context, points)
+    fluorescence_correction(context, points)  # this and the calls below only serve to raise
     if context.stokes is None or points.polarization[0] == "stokes":
         return
     for name, detector in context.bench.detectors.items():

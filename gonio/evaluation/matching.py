@@ -1,4 +1,4 @@
-"""Which dark and incident blocks of a bracket belong to a block."""
+"""Finds, within a bracket, the dark and the incident blocks that belong to a block of readings."""
 
 import math
 from bisect import bisect_left
@@ -10,23 +10,32 @@ import numpy as np
 from gonio.model.blocks import DARK, Block
 
 
-def _key(number: float) -> float | None:
+def _hashable(number: float) -> float | None:
+    """Round a setting for use as a key. NaN, which never equals itself, becomes None."""
     return None if math.isnan(number) else round(number, 6)
 
 
 def _around(blocks: list[Block], number: int) -> list[Block]:
-    """The last block before a number and the first after it, as far as there are such."""
+    """Return the last block before a block number and the first after it, where they exist."""
     at = bisect_left(blocks, number, key=lambda block: block.number)
     return blocks[max(at - 1, 0) : at + 1]
 
 
-def setting_of(block: Block) -> Hashable:
-    """What a dark reading must share with the light one."""
+def gain_settings(block: Block) -> Hashable:
+    """Return the beam, detector, gain and ranges, which a block shares with its dark block."""
     settings = (block.gain_v_per_a, block.range, block.monitor_range)
-    return block.role.removesuffix(DARK), block.detector, *map(_key, settings)
+    return block.role.removesuffix(DARK), block.detector, *map(_hashable, settings)
 
 
-class Matcher:
+class BlockMatcher:
+    """An index of the blocks of one bracket, which must be given in the order of their numbers.
+
+    With `same_geometry`, a reflected block matches only readings of the standard in its geometry.
+
+    Attributes:
+        dark_roles: The roles for which the bracket has any dark block.
+    """
+
     def __init__(self, blocks: list[Block], same_geometry: bool) -> None:
         self._same_geometry = same_geometry
         self._darks = {block.number: block for block in blocks if block.is_dark}
@@ -34,30 +43,41 @@ class Matcher:
         self._incidents: dict[Hashable, dict[float | None, list[Block]]] = defaultdict(dict)
         for block in blocks:
             if block.role in ("incident", "reference"):
-                by_setting = self._incidents[self._channel(block, block.group)]
-                by_setting.setdefault(_key(block.setting_deg), []).append(block)
+                by_angle = self._incidents[self._match_key(block, block.group)]
+                by_angle.setdefault(_hashable(block.setting_deg), []).append(block)
 
-    def _channel(self, block: Block, group: int) -> Hashable:
+    def _match_key(self, block: Block, group: int) -> Hashable:
+        """Return what an incident block must share with a reflected one."""
         geometry = block.asked_deg if self._same_geometry else None
-        return group, block.source, block.detector, _key(block.wavelength_nm), geometry
+        return group, block.source, block.detector, _hashable(block.wavelength_nm), geometry
 
     def dark(self, light: Block) -> Block | None:
+        """Return the dark block that was taken for a block, if the bracket has it."""
         return self._darks.get(light.dark)
 
     def incidents(self, reflected: Block) -> list[tuple[float, list[Block]]]:
-        """Weights, each with the incident blocks before and after; empty if there are none."""
-        found = self._incidents.get(self._channel(reflected, reflected.group))
-        found = found or self._incidents.get(self._channel(reflected, -1), {})
-        for setting in (_key(reflected.setting_deg), None):
-            if setting in found:
-                return [(1.0, _around(found[setting], reflected.number))]
-        angles = [angle for angle in found if angle is not None]
+        """Return the terms whose sum is the incident signal for a reflected block.
+
+        Each term is a weight, and the one or two incident blocks next to the reflected one in time.
+        There is one term of weight 1, or three if the polarizer's angle has to be interpolated, or
+        none if no block matches.
+        """
+        by_angle = self._incidents.get(self._match_key(reflected, reflected.group))
+        # In a table of readings, incident rows without a group serve every group.
+        by_angle = by_angle or self._incidents.get(self._match_key(reflected, -1), {})
+        # Prefer blocks at the same angle of the polarizer, then those that have no angle.
+        for setting in (_hashable(reflected.setting_deg), None):
+            if setting in by_angle:
+                return [(1.0, _around(by_angle[setting], reflected.number))]
+        angles = [angle for angle in by_angle if angle is not None]
         if len(angles) != 3 or math.isnan(reflected.setting_deg):
             return []
-        # By Malus's law, three angles of the polarizer give the flux at any other.
+        # By Malus's law the flux is a + b cos 2α + c sin 2α, so three angles α of the polarizer
+        # give it at any other.
         doubled = np.radians([*angles, reflected.setting_deg]) * 2
         basis = np.array([np.ones(4), np.cos(doubled), np.sin(doubled)])
         weights = np.linalg.solve(basis[:, :3], basis[:, 3]).tolist()
         return [
-            (w, _around(found[a], reflected.number)) for w, a in zip(weights, angles, strict=True)
+            (w, _around(by_angle[a], reflected.number))
+            for w, a in zip(weights, angles, strict=True)
         ]

@@ -1,4 +1,14 @@
-"""Pairs each reflected block with its dark and incident blocks, one bracket at a time."""
+"""Reduces blocks of readings to averaged signals, one bracket at a time.
+
+In a bracket the incident beam is read before and after the reflected one. The incident signal is
+interpolated to the time of each reflected block, a fraction w of the way through the interval:
+
+    Si = (1 − w) S_before + w S_after
+
+That removes a linear drift. A random walk whose variance grows at the rate q (see `drift`) leaves
+the variance q T w (1 − w) in an interval of length T. This is stored as the uncertainty midway,
+√(q T / 4), and for each point the scale 2 √(w (1 − w)).
+"""
 
 import copy
 import math
@@ -8,21 +18,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from gonio.config.bench import Bench
-from gonio.evaluation.averaging import Averager, Net
-from gonio.evaluation.drift import Wander
-from gonio.evaluation.matching import Matcher
-from gonio.evaluation.signals import Place, Signals, Stand, Stands
+from gonio.evaluation.averaging import BlockAverager, NetSignal
+from gonio.evaluation.drift import DriftEstimator
+from gonio.evaluation.matching import BlockMatcher
+from gonio.evaluation.signals import AveragedSignals, MeasuredPose, MeasuredPoses, PoseAngles
+from gonio.model.arrays import Floats, Ints
 from gonio.model.blocks import RETARDER_ANGLES_DEG, Block
 from gonio.model.flags import Flag
 from gonio.model.points import Points
 
+_ONLY_STATE = -1  # the state of polarization of a point that is measured in just one
+
 
 @dataclass(slots=True)
 class _Ratio:
-    """One point in one state of polarization."""
+    """The means that make up Sr/Si for one point in one state of polarization.
 
-    row: int
-    incidents: list[tuple[int, float]]  # row and weight
+    `AveragedSignals` describes the fields of the same names.
+    """
+
+    row: int  # among the reflected means
+    incidents: list[tuple[int, float]]  # the row among the incident means, and its weight
     bracket: int
     aperture_c: float
     monochromator_nm: float
@@ -30,17 +46,17 @@ class _Ratio:
     readings: int
     time_s: float  # the mean over the reflected readings
     drift_row: int = -1
-    drift_share: float = 0.0
+    drift_scale: float = 0.0
 
 
 @dataclass(slots=True)
-class _Pair:
-    """An incident signal before and after, and the ratios that lie between."""
+class _IncidentPair:
+    """Two successive incident signals, and the ratios that are interpolated between them."""
 
-    first: int
-    last: int
-    before: Net
-    after: Net
+    first: int  # the number of the block before
+    last: int  # the number of the block after
+    before: NetSignal
+    after: NetSignal
     ratios: list[_Ratio]
 
     @property
@@ -48,115 +64,161 @@ class _Pair:
         elapsed_s = self.after.time_s - self.before.time_s
         return elapsed_s if elapsed_s > 0 else 1.0  # without times, all brackets count alike
 
+    def changed_beyond(self, limit_rel: float) -> bool:
+        """Whether the signal changed by more than a limit plus three times its noise."""
+        before, after = self.before, self.after
+        excess = abs(after.value - before.value) - 3 * math.hypot(before.u, after.u)
+        return excess > limit_rel * before.value
+
 
 class Reducer:
+    """Takes a run's blocks in the order of their reading, and keeps only their means.
+
+    With `same_geometry`, the standard of a relative bench is read in each geometry of the sample.
+
+    Attributes:
+        points: The run's points. It may be replaced by a longer table that starts with the same.
+        whole: The numbers of the brackets that have been closed and reduced.
+    """
+
     def __init__(self, bench: Bench, points: Points, same_geometry: bool = False) -> None:
         self._bench, self.points, self._same_geometry = bench, points, same_geometry
         self._kinds = {name: bench.detector_kind(name) for name in bench.detectors}
-        self._reflected, self._incident = Averager(), Averager()
-        self._stands: dict[Stand, int] = {}
+        self._reflected, self._incident = BlockAverager(), BlockAverager()
+        self._poses: dict[MeasuredPose, int] = {}  # each with its row
+        # By point, then by state of polarization.
         self._ratios: dict[int, dict[int, _Ratio]] = defaultdict(dict)
-        self._wander: dict[tuple[str, str], Wander] = defaultdict(Wander)
-        self._drifts: list[tuple[float, float]] = []
-        self._attempt = (-1, -1)
-        self._open: dict[int, Block] = {}
-        self.whole: set[int] = set()  # the brackets that are in
+        # By source and detector.
+        self._drift_estimators: dict[tuple[str, str], DriftEstimator] = defaultdict(DriftEstimator)
+        self._interval_drifts: list[tuple[float, float]] = []  # relative u, and its dof
+        self._attempt = (-1, -1)  # the bracket and attempt of the open blocks
+        self._open_blocks: dict[int, Block] = {}
+        self.whole: set[int] = set()
 
     def add(self, block: Block) -> None:
+        """Take the next block, and reduce its bracket if the block closes it.
+
+        A new attempt discards the blocks of an unfinished one. Blocks of a bracket that is already
+        closed are ignored.
+        """
         if block.bracket in self.whole:
             return
         if (block.bracket, block.attempt) != self._attempt:
-            self._attempt, self._open = (block.bracket, block.attempt), {}
-        self._open[block.number] = block
+            self._attempt, self._open_blocks = (block.bracket, block.attempt), {}
+        self._open_blocks[block.number] = block
         if block.closes:
             self._reduce(Flag(0))
             self.whole.add(block.bracket)
 
     def with_open_bracket(self) -> "Reducer":
-        """A copy that also holds what the unfinished bracket gives so far."""
-        if not self._open:
+        """Return a reducer that also has the unfinished bracket's ratios, flagged provisional.
+
+        This reducer is left unchanged, and is itself returned if no bracket is open.
+        """
+        if not self._open_blocks:
             return self
         trial = copy.copy(self)
-        trial._reflected, trial._incident = self._reflected.fork(), self._incident.fork()
-        trial._stands, trial._drifts = dict(self._stands), list(self._drifts)
-        trial._ratios, trial._wander = copy.copy(self._ratios), copy.deepcopy(self._wander)
+        trial._reflected = self._reflected.copy_for_trial()
+        trial._incident = self._incident.copy_for_trial()
+        trial._poses, trial._interval_drifts = dict(self._poses), list(self._interval_drifts)
+        trial._ratios = copy.copy(self._ratios)
+        trial._drift_estimators = copy.deepcopy(self._drift_estimators)
         trial._reduce(Flag.PROVISIONAL)
         return trial
 
     def _reduce(self, flags: Flag) -> None:
-        blocks = [self._open[number] for number in sorted(self._open)]
-        matcher = Matcher(blocks, self._same_geometry)
-        pairs: dict[tuple[str, str], dict[int, _Pair]] = defaultdict(dict)
+        """Turn the open blocks into ratios, which get `flags` besides their own."""
+        blocks = [self._open_blocks[number] for number in sorted(self._open_blocks)]
+        matcher = BlockMatcher(blocks, self._same_geometry)
+        # By source and detector, then by the row of the earlier incident mean.
+        pairs: dict[tuple[str, str], dict[int, _IncidentPair]] = defaultdict(dict)
         for block in blocks:
             if block.role == "reflected" and (incidents := matcher.incidents(block)):
                 for point, channel in self._kinds[block.detector].served(block, self.points):
-                    path = pairs[block.source, block.detector]
-                    ratio = self._ratio(block, channel, incidents, matcher, path)
+                    path_pairs = pairs[block.source, block.detector]
+                    ratio = self._ratio(block, channel, incidents, matcher, path_pairs)
                     ratio.flags |= flags
                     # A new dict, because a trial copy shares the old one.
                     states = self._ratios.get(point, {})
-                    self._ratios[point] = {**states, self._state(block, point): ratio}
-        for key, path in pairs.items():
-            self._estimate_drift(self._wander[key], list(path.values()))
+                    self._ratios[point] = {**states, self._polarization_state(block, point): ratio}
+        for key, path_pairs in pairs.items():
+            self._estimate_drift(self._drift_estimators[key], list(path_pairs.values()))
         self._reflected.next_bracket()
         self._incident.next_bracket()
-        self._open = {}
+        self._open_blocks = {}
 
-    def _state(self, block: Block, point: int) -> int:
+    def _polarization_state(self, block: Block, point: int) -> int:
+        """Return the index of a block's state: of the retarder's angle, or 0 for s and 1 for p."""
         if self.points.polarization[point] == "stokes":
             return RETARDER_ANGLES_DEG.index(block.setting_deg)
         if self.points.polarization[point] == "unpolarized" and block.polarization:
             return "sp".index(block.polarization)
-        return -1  # the only one
+        return _ONLY_STATE
 
-    def _stand(self, block: Block) -> int:
+    def _pose_row(self, block: Block) -> int:
+        """Return the row of a block's pose, adding it if it is new; −1 for the incident beam."""
         if block.role == "incident":
             return -1
         reached = block.asked_deg if math.isnan(block.angles_deg[0]) else block.angles_deg
-        place = Place(block.asked_deg, reached, -1.0 if block.ring_deg < 0 else 1.0)
-        return self._stands.setdefault(Stand(block.move, place), len(self._stands))
+        angles = PoseAngles(block.asked_deg, reached, -1.0 if block.ring_deg < 0 else 1.0)
+        return self._poses.setdefault(MeasuredPose(block.move, angles), len(self._poses))
 
     def _ratio(
         self,
         block: Block,
         channel: int | None,
         incidents: list[tuple[float, list[Block]]],
-        matcher: Matcher,
-        pairs: dict[int, _Pair],
+        matcher: BlockMatcher,
+        pairs: dict[int, _IncidentPair],
     ) -> _Ratio:
-        net = self._reflected.net(block, channel, matcher, self._stand(block))
+        """Link a reflected block to its incident ones, and enter the result in `pairs`."""
+        net = self._reflected.net(block, channel, matcher, self._pose_row(block))
         bracket = block.bracket if block.group < 0 else block.group
         count = len(block.time_s)
         time_s = float(block.time_s.sum()) / count
         ratio = _Ratio(
-            net.row, [], bracket, block.aperture_c, block.monochromator_nm, net.flags, count, time_s
+            row=net.row,
+            incidents=[],
+            bracket=bracket,
+            aperture_c=block.aperture_c,
+            monochromator_nm=block.monochromator_nm,
+            flags=net.flags,
+            readings=count,
+            time_s=time_s,
         )
         for weight, around in incidents:
-            nets = [self._incident.net(b, channel, matcher, self._stand(b)) for b in around]
+            nets = [self._incident.net(b, channel, matcher, self._pose_row(b)) for b in around]
             for each in nets:
-                ratio.flags |= each.flags | Flag.NO_INCIDENT_LIGHT * (not each.value > 0)
+                ratio.flags |= each.flags
+                if not each.value > 0:  # also true for NaN
+                    ratio.flags |= Flag.NO_INCIDENT_LIGHT
             if len(nets) == 1:
                 ratio.incidents.append((nets[0].row, weight))
                 ratio.flags |= Flag.ONE_SIDED
                 continue
             before, after = nets
             elapsed_s = after.time_s - before.time_s
-            late = (net.time_s - before.time_s) / elapsed_s if elapsed_s > 0 else 0.5
-            late = min(max(late, 0.0), 1.0)
-            ratio.incidents += [(before.row, weight * (1 - late)), (after.row, weight * late)]
-            # A random walk pinned at both ends strays most in the middle.
-            ratio.drift_share = 2 * math.sqrt(late * (1 - late))
+            fraction = (net.time_s - before.time_s) / elapsed_s if elapsed_s > 0 else 0.5
+            fraction = min(max(fraction, 0.0), 1.0)
+            ratio.incidents += [
+                (before.row, weight * (1 - fraction)),
+                (after.row, weight * fraction),
+            ]
+            ratio.drift_scale = 2 * math.sqrt(fraction * (1 - fraction))
             if Flag.NO_INCIDENT_LIGHT not in ratio.flags:
-                pair = _Pair(around[0].number, around[1].number, before, after, [])
+                pair = _IncidentPair(around[0].number, around[1].number, before, after, [])
                 pairs.setdefault(before.row, pair).ratios.append(ratio)
-                excess = abs(after.value - before.value) - 3 * math.hypot(before.u, after.u)
-                if excess > self._bench.procedure.max_drift_rel * before.value:
+                if pair.changed_beyond(self._bench.procedure.max_drift_rel):
                     ratio.flags |= Flag.DRIFTED
         return ratio
 
-    def _estimate_drift(self, wander: Wander, pairs: list[_Pair]) -> None:
-        """Pairs that overlap in time saw the same drift, and count as one observation."""
-        clusters: list[list[_Pair]] = []
+    def _estimate_drift(self, estimator: DriftEstimator, pairs: list[_IncidentPair]) -> None:
+        """Estimate the drift between each pair of incident signals, and link its ratios to that.
+
+        Pairs that overlap in time, such as those of several wavelengths, saw the same drift. They
+        form a cluster, which counts as one observation.
+        """
+        clusters: list[list[_IncidentPair]] = []
         for pair in sorted(pairs, key=lambda pair: pair.first):
             if not clusters or pair.first >= clusters[-1][0].last:
                 clusters.append([])
@@ -164,66 +226,79 @@ class Reducer:
         for cluster in clusters:
             change = np.array([p.after.value / p.before.value - 1 for p in cluster])
             noise = np.array([(p.before.u**2 + p.after.u**2) / p.before.value**2 for p in cluster])
+            # Inverse variances; the median keeps one quiet pair from taking all the weight.
             weights = 1 / (noise + np.median(noise) + 1e-20)
             weights /= weights.sum()
             duration_s = float(weights @ [pair.duration_s for pair in cluster])
-            wander.add(float(weights @ change), float(weights**2 @ noise), duration_s)
+            estimator.add(float(weights @ change), float(weights**2 @ noise), duration_s)
             for pair in cluster:
                 for ratio in pair.ratios:
-                    ratio.drift_row = len(self._drifts)
-            self._drifts.append((math.sqrt(wander.variance_per_s * duration_s / 4), wander.dof))
+                    ratio.drift_row = len(self._interval_drifts)
+            u_midway_rel = math.sqrt(estimator.variance_per_s * duration_s / 4)
+            self._interval_drifts.append((u_midway_rel, estimator.dof))
 
     def begun(self) -> list[int]:
-        """The points that a whole bracket has served."""
+        """Return the points that have a ratio in at least one state of polarization."""
         return list(self._ratios)
 
     def unusable(self) -> list[int]:
-        """The points whose incident or monitor signal was not above its dark."""
+        """Return the points whose incident or monitor signal was not above its dark."""
         return [
             point
             for point, states in self._ratios.items()
             if any(Flag.NO_INCIDENT_LIGHT in ratio.flags for ratio in states.values())
         ]
 
-    def signals(self) -> Signals | None:
-        """Of the points that have all their states; None while there are none."""
-        needed = len(RETARDER_ANGLES_DEG) if self.points.polarization[0] == "stokes" else 2
-        unusable = set(self.unusable())
-        whole = {
-            point: [states[state] for state in sorted(states)]
-            for point, states in sorted(self._ratios.items())
-            if (-1 in states or len(states) == needed) and point not in unusable
-        }
-        if not whole:
+    def signals(self) -> AveragedSignals | None:
+        """Return the signals of the usable points that have all their states, or None if none."""
+        complete = self._complete_points()
+        if not complete:
             return None
-        count = max(map(len, whole.values()))
-        # The mean of one state taken twice is that state, inputs and all.
-        ratios = [[states[k % len(states)] for states in whole.values()] for k in range(count)]
-        width = max(len(ratio.incidents) for state in ratios for ratio in state)
-        padding = [(-1, 0.0)] * width
-        incidents = np.array([[(r.incidents + padding)[:width] for r in state] for state in ratios])
-        rows, weights = np.moveaxis(incidents, (3, 2), (0, 2)).copy()
-        middle = ratios[count // 2]
-        u_drift_rel, drift_dof = np.array([*self._drifts, (0.0, math.inf)]).T
-        return Signals(
-            np.array(list(whole)),
-            self._reflected.side(),
-            self._incident.side(),
-            Stands.of(list(self._stands)),
-            np.array([[ratio.row for ratio in state] for state in ratios]),
-            rows.astype(np.intp),
-            weights,
-            u_drift_rel,
-            drift_dof,
-            np.array([ratio.drift_row for ratio in middle]),
-            np.mean([[ratio.drift_share for ratio in state] for state in ratios], axis=0),
-            np.array([ratio.bracket for ratio in middle]),
-            np.array([ratio.aperture_c for ratio in middle]),
-            np.array([ratio.monochromator_nm for ratio in middle]),
-            np.bitwise_or.reduce([[int(ratio.flags) for ratio in state] for state in ratios]),
-            np.average(
+        count = max(map(len, complete.values()))
+        # Shape (states, points). A point with fewer states repeats its own, which changes neither
+        # their mean nor its budget.
+        ratios = [[states[k % len(states)] for states in complete.values()] for k in range(count)]
+        incident_row, incident_weight = _incident_arrays(ratios)
+        middle = ratios[count // 2]  # supplies what is kept once for each point
+        u_drift_rel, drift_dof = np.array([*self._interval_drifts, (0.0, math.inf)]).T
+        return AveragedSignals(
+            point=np.array(list(complete)),
+            reflected=self._reflected.means(),
+            incident=self._incident.means(),
+            poses=MeasuredPoses.of(list(self._poses)),
+            reflected_row=np.array([[ratio.row for ratio in state] for state in ratios]),
+            incident_row=incident_row,
+            incident_weight=incident_weight,
+            u_drift_rel=u_drift_rel,
+            drift_dof=drift_dof,
+            drift_row=np.array([ratio.drift_row for ratio in middle]),
+            drift_scale=np.mean([[r.drift_scale for r in state] for state in ratios], axis=0),
+            bracket=np.array([ratio.bracket for ratio in middle]),
+            aperture_c=np.array([ratio.aperture_c for ratio in middle]),
+            monochromator_nm=np.array([ratio.monochromator_nm for ratio in middle]),
+            flags=np.bitwise_or.reduce([[int(ratio.flags) for ratio in state] for state in ratios]),
+            time_s=np.average(
                 [[ratio.time_s for ratio in state] for state in ratios],
                 weights=[[ratio.readings for ratio in state] for state in ratios],
                 axis=0,
             ),
         )
+
+    def _complete_points(self) -> dict[int, list[_Ratio]]:
+        """Return the ratios of each usable point that has all its states, in their order."""
+        needed = len(RETARDER_ANGLES_DEG) if self.points.polarization[0] == "stokes" else 2
+        unusable = set(self.unusable())
+        return {
+            point: [states[state] for state in sorted(states)]
+            for point, states in sorted(self._ratios.items())
+            if (_ONLY_STATE in states or len(states) == needed) and point not in unusable
+        }
+
+
+def _incident_arrays(ratios: list[list[_Ratio]]) -> tuple[Ints, Floats]:
+    """Return the rows and weights of the incident means, padded to (states, blocks, points)."""
+    width = max(len(ratio.incidents) for state in ratios for ratio in state)
+    padding = [(-1, 0.0)] * width
+    incidents = np.array([[(r.incidents + padding)[:width] for r in state] for state in ratios])
+    rows, weights = np.moveaxis(incidents, (3, 2), (0, 2)).copy()
+    return rows.astype(np.intp), weights

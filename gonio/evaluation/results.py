@@ -1,4 +1,8 @@
-"""Evaluation of a run's readings into results with budgets and flags."""
+"""Evaluation of a run's readings into results with budgets and flags.
+
+The budgets are first-order, as in the GUM (JCGM 100). Given a number of `draws`, each function here
+also propagates the distributions through the same equation by Monte Carlo (JCGM 101).
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from gonio.evaluation.builder import EquationBuilder
 from gonio.evaluation.context import Context
 from gonio.evaluation.equation import MeasurementEquation
 from gonio.evaluation.reduction import Reducer
-from gonio.evaluation.signals import Signals
-from gonio.evaluation.terms import Terms
-from gonio.model.arrays import Floats
+from gonio.evaluation.signals import AveragedSignals
+from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.blocks import Block
 from gonio.model.flags import EFFECTS, Flag
 from gonio.model.results import STOKES_OUTPUTS, Results, is_statistical
@@ -22,6 +26,7 @@ from gonio.uncertainty.montecarlo import MonteCarlo, monte_carlo
 
 
 def evaluate_blocks(context: Context, blocks: Iterable[Block], draws: int | None = None) -> Results:
+    """Evaluate a run's blocks, in the order of their reading. Only closed brackets count."""
     reducer = Reducer(context.bench, context.points, context.same_geometry)
     for block in blocks:
         reducer.add(block)
@@ -29,6 +34,7 @@ def evaluate_blocks(context: Context, blocks: Iterable[Block], draws: int | None
 
 
 def evaluate_reduced(context: Context, reducer: Reducer, draws: int | None = None) -> Results:
+    """Evaluate what a reducer has collected, and flag the points that had no incident light."""
     results = evaluate_signals(context, reducer.signals(), draws)
     unusable = [point for point in reducer.unusable() if point < len(results.flags)]
     results.flags[unusable] = Flag.NO_INCIDENT_LIGHT
@@ -36,8 +42,12 @@ def evaluate_reduced(context: Context, reducer: Reducer, draws: int | None = Non
 
 
 def evaluate_signals(
-    context: Context, signals: Signals | None, draws: int | None = None
+    context: Context, signals: AveragedSignals | None, draws: int | None = None
 ) -> Results:
+    """Evaluate averaged signals into a result for each requested point; NaN if it has no signal.
+
+    The requested points must come first in `context.points`.
+    """
     size = int(context.points.requested.sum())
     points = context.points.take(slice(size))
     name = context.quantity.column
@@ -53,43 +63,55 @@ def evaluate_signals(
     equation = MeasurementEquation(context, signals)
     budgets = {key: Budget.of(each) for key, each in equation(dual_variables, ALL).items()}
     count = int(np.searchsorted(signals.point, size))  # the others only served for slopes
-    measured, rows = signals.point[:count], np.full(size, UNUSED)
+    measured = signals.point[:count]
+    rows = np.full(size, UNUSED)  # each requested point's row in the equation
     rows[measured] = np.arange(count)
-    flags[measured] = _flags(equation.terms, budgets, name)[:count]
+    flags[measured] = _flags(equation.builder, budgets, name)[:count]
     time_s[measured] = signals.time_s[:count]
-    equation.terms.leave_out("noise", (signals.flags & Flag.SINGLE_READING) > 0)
-    missing = {
-        effect: np.append(equation.terms.not_evaluated[effect], False)[rows]
-        for effect in EFFECTS
-        if effect in equation.terms.not_evaluated
-    }
-    placed = {key: budget.placed(rows, size) for key, budget in budgets.items()}
-    missing = {effect: where for effect, where in missing.items() if where.any()}
-    results = Results(points, name, placed, flags, missing, time_s)
+    equation.builder.mark_not_evaluated("noise", (signals.flags & Flag.SINGLE_READING) > 0)
+    budgets = {key: budget.placed(rows, size) for key, budget in budgets.items()}
+    results = Results(points, name, budgets, flags, _not_evaluated(equation.builder, rows), time_s)
     if draws is None:
         return results
+    return _with_monte_carlo(results, monte_carlo(equation.measurand, count, draws), rows)
 
-    def spread(column: Floats) -> Floats:
+
+def _not_evaluated(builder: EquationBuilder, rows: Ints) -> dict[str, Mask]:
+    """Return the requested points that lack each effect, in the order of `EFFECTS`."""
+    missing = {
+        effect: np.append(builder.not_evaluated[effect], False)[rows]
+        for effect in EFFECTS
+        if effect in builder.not_evaluated
+    }
+    return {effect: where for effect, where in missing.items() if where.any()}
+
+
+def _with_monte_carlo(results: Results, drawn: MonteCarlo, rows: Ints) -> Results:
+    """Attach the Monte Carlo results of the measured points, and flag where first order fails."""
+
+    def by_point(column: Floats) -> Floats:
         return np.concatenate([column, np.full((1, *column.shape[1:]), np.nan)]).take(rows, axis=0)
 
-    drawn = monte_carlo(equation.measurand, count, draws)
-    drawn = MonteCarlo(draws, *map(spread, (drawn.mean, drawn.u, drawn.symmetric, drawn.shortest)))
-    flags[(rows != UNUSED) & ~drawn.validates(results.budget).astype(bool)] |= (
-        Flag.FIRST_ORDER_FAILS
-    )
+    columns = (drawn.mean, drawn.u, drawn.symmetric, drawn.shortest)
+    drawn = MonteCarlo(drawn.draws, *map(by_point, columns))
+    fails = (rows != UNUSED) & ~drawn.validates(results.budget).astype(bool)
+    results.flags[fails] |= Flag.FIRST_ORDER_FAILS
     return replace(results, monte_carlo=drawn.where_defined(results.budget))
 
 
-def _flags(terms: Terms, budgets: dict[str, Budget], name: str) -> NDArray[np.int64]:
-    budget, flags = budgets[name], terms.signals.flags.copy()
+def _flags(builder: EquationBuilder, budgets: dict[str, Budget], name: str) -> NDArray[np.int64]:
+    """Return the flags of the measured points: those of the readings, and those of the results."""
+    budget, flags = budgets[name], builder.signals.flags.copy()
     flags[budget.value < 0] |= Flag.NEGATIVE
-    if target := terms.context.target_u_rel:
+    if target := builder.context.target_u_rel:
         flags[budget.u_from(is_statistical) > target * abs(budget.value)] |= Flag.ABOVE_TARGET
     if dop := budgets.get("dop"):
         flags[dop.value < 3 * dop.u] |= Flag.DOP_NEAR_ZERO
-    for detector, where in terms.detectors.items():
-        curve = terms.bench.detectors[detector].signature_sr
-        if curve and terms.context.quantity.per_solid_angle:
-            floor = np.interp(terms.points.wavelength_nm, curve.wavelength_nm, curve.value, 0, 0)
+    for detector, where in builder.detector_masks.items():
+        curve = builder.bench.detectors[detector].signature_sr
+        if curve and builder.context.quantity.per_solid_angle:
+            floor = np.interp(
+                builder.points.wavelength_nm, curve.wavelength_nm, curve.value, left=0, right=0
+            )
             flags[where & (budget.value < floor)] |= Flag.BELOW_SIGNATURE
     return flags

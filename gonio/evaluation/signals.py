@@ -1,4 +1,8 @@
-"""Averaged signals as arrays: what the measurement equation starts from."""
+"""The averaged readings of a run, as the arrays from which the measurement equation starts.
+
+Tables refer to each other by row number, with −1 for "none". A table that can be indexed so ends in
+a neutral row, such as a dark signal of zero, so that the equation needs no special cases.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +14,32 @@ from numpy.typing import NDArray
 from gonio.model.arrays import Floats, Ints
 
 
-class Mean(NamedTuple):
-    """One block at one wavelength."""
+class BlockMean(NamedTuple):
+    """The mean of one block of readings at one wavelength.
+
+    Attributes:
+        block: The block's number.
+        value: The mean reading, in the meter's unit. The dark signal is not yet subtracted.
+        u: Its standard uncertainty. With a monitor, this leaves out the source's fluctuations,
+            which both detectors see and which cancel in their ratio.
+        dof: The degrees of freedom of `u`.
+        monitor: The monitor's mean reading. Without a monitor it is 1 for light and 0 for dark.
+        u_monitor: Its standard uncertainty, for a dark block only.
+        dark: The row of its dark block in the table of darks.
+        u_dark_drift: The uncertainty from the dark signal's drift between that block and this.
+        gain_v_per_a: The preamplifier's gain.
+        range: The full scale of the meter.
+        monitor_range: The full scale of the monitor's meter.
+        pose: Its row in `MeasuredPoses`; −1 for the incident beam, which misses the sample.
+    """
 
     block: int = -1
     value: float = 0.0
-    u: float = 0.0  # with a monitor, of the ratio to it: they flicker together
+    u: float = 0.0
     dof: float = math.inf
-    monitor: float = 0.0  # 1 for light that is not monitored
-    u_monitor: float = 0.0  # of a dark block
-    dark: int = -1  # row among the darks
+    monitor: float = 0.0
+    u_monitor: float = 0.0
+    dark: int = -1
     u_dark_drift: float = 0.0
     gain_v_per_a: float = math.nan
     range: float = math.nan
@@ -27,22 +47,30 @@ class Mean(NamedTuple):
     pose: int = -1
 
 
-class Stand(NamedTuple):
-    """The goniometer between two moves."""
+class PoseAngles(NamedTuple):
+    """The angles of a pose.
 
-    move: int
-    place: "Place"
+    Attributes:
+        asked_deg: The θi, φi, θr and φr that were asked for.
+        reached_deg: The same as read back from the axes.
+        ring_side: The sign of the ring angle, +1 or −1. Either side can realize a geometry.
+    """
 
-
-class Place(NamedTuple):
     asked_deg: tuple[float, ...]
     reached_deg: tuple[float, ...]
-    side: float
+    ring_side: float
+
+
+class MeasuredPose(NamedTuple):
+    """The goniometer's pose between two moves. Blocks read in it share the axes' setting errors."""
+
+    move: int
+    angles: PoseAngles
 
 
 @dataclass(frozen=True)
-class Means:
-    """The columns of `Mean`. The last row is neutral, for the index −1."""
+class BlockMeans:
+    """A table with an array for each field of `BlockMean`. Its last row is neutral."""
 
     block: Ints
     value: Floats
@@ -58,56 +86,90 @@ class Means:
     pose: Ints
 
     @classmethod
-    def of(cls, rows: list[Mean], neutral: Mean) -> "Means":
+    def of(cls, rows: list[BlockMean], neutral: BlockMean) -> "BlockMeans":
+        """Build the table from its rows, and append the neutral one."""
         columns: list[Any] = list(np.array([*rows, neutral], dtype=float).T.copy())
         for name in ("block", "dark", "pose"):
-            number = Mean._fields.index(name)
+            number = BlockMean._fields.index(name)
             columns[number] = columns[number].astype(np.intp)
         return cls(*columns)
 
 
 @dataclass(frozen=True)
-class Side:
-    light: Means
-    dark: Means
+class BeamMeans:
+    """The light and dark means of one beam: the numerator or the denominator of Sr/Si."""
+
+    light: BlockMeans
+    dark: BlockMeans
 
 
 @dataclass(frozen=True)
-class Stands:
-    """Many stands share a place, whose geometry is then worked out once."""
+class MeasuredPoses:
+    """A table of poses. Many have the same angles, which are stored and evaluated only once.
+
+    Attributes:
+        move: The number of the move that led to each pose.
+        angles_row: Each pose's row in the three arrays below, the columns of `PoseAngles`.
+        asked_deg: Shape (P, 4), for P distinct sets of angles.
+        reached_deg: Shape (P, 4).
+        ring_side: Shape (P,).
+    """
 
     move: Ints
-    place: Ints  # each stand's row in the columns below
+    angles_row: Ints
     asked_deg: Floats
     reached_deg: Floats
-    side: Floats
+    ring_side: Floats
 
     @classmethod
-    def of(cls, rows: list[Stand]) -> "Stands":
-        places: dict[Place, int] = {}
-        place = np.array([places.setdefault(row.place, len(places)) for row in rows])
-        columns = (np.array(column) for column in zip(*places, strict=True))
-        return cls(np.array([row.move for row in rows]), place, *columns)
+    def of(cls, poses: list[MeasuredPose]) -> "MeasuredPoses":
+        """Build the table from a list of poses."""
+        distinct: dict[PoseAngles, int] = {}
+        angles_row = np.array([distinct.setdefault(pose.angles, len(distinct)) for pose in poses])
+        columns = (np.array(column) for column in zip(*distinct, strict=True))
+        return cls(np.array([pose.move for pose in poses]), angles_row, *columns)
 
 
 @dataclass(frozen=True)
-class Signals:
-    """N measured points, each in K polarization states, each with J incident blocks."""
+class AveragedSignals:
+    """The signals of N measured points, each in K states of polarization.
 
-    point: Ints  # (N,)
-    reflected: Side
-    incident: Side  # the standard's, on a relative bench
-    stands: Stands
-    reflected_row: Ints  # (K, N)
-    incident_row: Ints  # (K, J, N)
-    incident_weight: Floats  # (K, J, N)
-    # What interpolation misses: its size in the middle of each bracket, and each point's share.
+    The incident signal of a point in one state is a weighted sum of J blocks. Arrays have the shape
+    (N,) unless another is given.
+
+    Attributes:
+        point: Each measured point's row in the run's points, in rising order.
+        reflected: The means of the light from the sample.
+        incident: The means of the incident beam, or on a relative bench those of the standard.
+        poses: The poses in which they were read.
+        reflected_row: Rows of `reflected.light`, shape (K, N).
+        incident_row: Rows of `incident.light`, shape (K, J, N).
+        incident_weight: Their weights, which interpolate in time and in the polarizer's angle.
+        u_drift_rel: The drift that interpolation misses, midway between two incident blocks. It has
+            one row for each such interval, and a neutral one.
+        drift_dof: The degrees of freedom of `u_drift_rel`.
+        drift_row: Each point's row of `u_drift_rel`; −1 where the drift is unknown.
+        drift_scale: The fraction of that drift which applies at the point's time, from 0 to 1.
+        bracket: The number of the point's bracket.
+        aperture_c: The temperature of the source's aperture; NaN if it was not read.
+        monochromator_nm: The monochromator's setting as read back; NaN if it was not read.
+        flags: The flags that the readings themselves raise.
+        time_s: The mean time of the reflected readings of all states.
+    """
+
+    point: Ints
+    reflected: BeamMeans
+    incident: BeamMeans
+    poses: MeasuredPoses
+    reflected_row: Ints
+    incident_row: Ints
+    incident_weight: Floats
     u_drift_rel: Floats
     drift_dof: Floats
-    drift_row: Ints  # (N,), −1 where it is unknown
-    drift_share: Floats
-    bracket: Ints  # (N,)
+    drift_row: Ints
+    drift_scale: Floats
+    bracket: Ints
     aperture_c: Floats
-    monochromator_nm: Floats  # as read back; NaN where nothing was
+    monochromator_nm: Floats
     flags: NDArray[np.int64]
-    time_s: Floats  # the mean over the reflected readings of all states
+    time_s: Floats

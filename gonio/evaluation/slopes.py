@@ -1,4 +1,15 @@
-"""The slope and curvature of the BRDF around each point, from the points near it."""
+"""The slope and curvature of the BRDF against angle at each point, from neighbouring points.
+
+A neighbour has the same wavelength, position and polarization, and differs in the direction of one
+beam only. With its offsets a and b along that beam's two tangents (see `angle_sensitivity`), and L
+= ln f, a weighted least-squares fit is made of
+
+    ΔL = La a + Lb b + Laa a²/2 + Lbb b²/2 + Lab a b
+
+Then f′/f = L′ and f″/f = L″ + L′². The logarithm is used because a lobe is nearly a parabola in it.
+The fit depends only on the geometries, so it is solved once for each view, as a stencil: weights
+that turn the neighbours' ΔL into the derivatives at any wavelength.
+"""
 
 from typing import NamedTuple
 
@@ -11,19 +22,27 @@ from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.points import Points
 
 NEIGHBOURHOOD_DEG = 10.5  # farther points say little about a slope
-_NEIGHBOURS = 8
-_APART = 1e3  # puts what must be equal between neighbours far beyond that radius
+_NEIGHBOURS = 8  # at most, for each beam
+_MISMATCH_SCALE = 1e3  # scales coordinates that must match, so a mismatch is out of reach
 _MAX_NOISE_REL = 0.1  # a noisier value has no useful logarithm
-_RCOND = 0.05
-_VIEWS_AT_ONCE = 1000
+_RCOND = 0.05  # a fit drops singular values below this fraction of the largest
+_VIEWS_AT_ONCE = 1000  # limits the memory that the fits take
 
 
-class Slopes(NamedTuple):
-    """Along the four tangents, each (4, N), and 0 where unknown."""
+class AngularDerivatives(NamedTuple):
+    """The derivatives of f along the four tangents. Each array is (4, N), and 0 where unknown.
 
-    slope: Floats  # of ln f, per radian
-    curvature: Floats  # f″/f
-    # The sum of the weights of the neighbours in the curvature, and of their squares.
+    Attributes:
+        slope: f′/f, per radian.
+        curvature: f″/f, per radian squared.
+        weight: The sum of the neighbours' weights in the curvature, for propagating their noise.
+        weight_squares: The sum of the squares of those weights.
+        slope_known: Where the neighbours determine the slope.
+        curvature_known: Where they determine the curvature.
+    """
+
+    slope: Floats
+    curvature: Floats
     weight: Floats
     weight_squares: Floats
     slope_known: Mask
@@ -31,7 +50,12 @@ class Slopes(NamedTuple):
 
 
 def neighbouring_views(context: Context, views: Points) -> list[Ints]:
-    """For each beam, (V, M) rows of `views` in which only that beam differs; −1 for none."""
+    """Find the nearby views that differ from each of V views in the direction of one beam only.
+
+    Returns:
+        For each beam an array (V, M) of rows of `views`, padded with −1. There is only the incident
+            beam's if the detector follows the regular beam.
+    """
     from scipy.spatial import cKDTree
 
     measured = context.slopes == "measure"
@@ -41,8 +65,8 @@ def neighbouring_views(context: Context, views: Points) -> list[Ints]:
     found = []
     for beam in (0,) if context.quantity.follows_beam else (0, 1):
         other = np.zeros_like(beams[0]) if context.quantity.follows_beam else beams[1 - beam]
-        equal = np.column_stack([other, views.position_mm, state]) * _APART
-        coordinates = np.column_stack([beams[beam], equal])
+        must_match = np.column_stack([other, views.position_mm, state]) * _MISMATCH_SCALE
+        coordinates = np.column_stack([beams[beam], must_match])
         distance, near = cKDTree(coordinates).query(
             coordinates, _NEIGHBOURS + 1, distance_upper_bound=radius
         )
@@ -52,26 +76,27 @@ def neighbouring_views(context: Context, views: Points) -> list[Ints]:
 
 
 def view_grid(points: Points) -> tuple[Points, Ints, Ints]:
-    """One point of each view, and each point's view and wavelength, counted from 0."""
+    """Return one point of each view, and for every point the indices of its view and wavelength."""
     if width := points.grid_width():
-        count, colour = (
-            len(points) // width,
-            np.unique(points.wavelength_nm[:width], return_inverse=True)[1],
-        )
-        return (
-            points.take(slice(0, None, width)),
-            np.repeat(np.arange(count), width),
-            np.tile(colour, count),
-        )
+        count = len(points) // width
+        wavelength_index = np.unique(points.wavelength_nm[:width], return_inverse=True)[1]
+        views = points.take(slice(0, None, width))
+        return views, np.repeat(np.arange(count), width), np.tile(wavelength_index, count)
     _, first, view = np.unique(points.view, return_index=True, return_inverse=True)
     return points.take(first), view, np.unique(points.wavelength_nm, return_inverse=True)[1]
 
 
-def points_at(view: Ints, colour: Ints, near: Ints) -> Ints:
-    """Each point's wavelength in the views `near` (V, M) its own: points (M, N), −1 for none."""
-    width = colour.max() + 1
-    keys, wanted = view * width + colour, (near.T * width).take(view, axis=1) + colour
-    if len(near) * width <= 4 * len(view):  # a scan has every wavelength in every view
+def points_at(view: Ints, wavelength_index: Ints, near: Ints) -> Ints:
+    """Find for each of N points those of the same wavelength in the neighbouring views.
+
+    `view` and `wavelength_index` come from `view_grid`, and `near` from `neighbouring_views`. The
+    result has the shape (M, N), with −1 where there is no such point.
+    """
+    width = wavelength_index.max() + 1
+    keys = view * width + wavelength_index
+    wanted = (near.T * width).take(view, axis=1) + wavelength_index
+    # A look-up table is fastest, but too large if most views lack most wavelengths.
+    if len(near) * width <= 4 * len(view):
         table = np.full((len(near) + 1) * width, -1)
         table[keys] = np.arange(len(keys))
         return np.asarray(table[wanted])
@@ -80,64 +105,87 @@ def points_at(view: Ints, colour: Ints, near: Ints) -> Ints:
     return np.where(keys[found] == wanted, found, -1)
 
 
-def angular_slopes(context: Context, points: Points, value: Floats, noise_rel: Floats) -> Slopes:
+def angular_slopes(
+    context: Context, points: Points, value: Floats, noise_rel: Floats
+) -> AngularDerivatives:
+    """Estimate the derivatives at each point from the results `value` and their relative noise."""
     shape = (4, len(points))
-    result = Slopes(*np.zeros((4, *shape)), *np.zeros((2, *shape), dtype=bool))
+    result = AngularDerivatives(*np.zeros((4, *shape)), *np.zeros((2, *shape), dtype=bool))
     if context.slopes == "none" or points.view[0] == points.view[-1]:
         return result
-    views, view, colour = view_grid(points)
+    views, view, wavelength_index = view_grid(points)
     usable = (value > 0) & (noise_rel < _MAX_NOISE_REL)
+    # The NaN at the end is for the index −1: a neighbouring view that lacks the wavelength.
     logarithm = np.append(np.log(np.where(usable, value, np.nan)), np.nan)
     for beam, near in enumerate(neighbouring_views(context, views)):
         if not near.size:
             continue
-        angles, at = views.angles_deg, slice(2 * beam, 2 * beam + 2)
-        pieces = (
-            offsets_rad(angles[rows], angles[near[rows]])[..., at] * (near[rows] >= 0)[..., None]
-            for rows in np.array_split(np.arange(len(near)), len(near) // _VIEWS_AT_ONCE + 1)
-        )
-        weights, known = map(np.concatenate, zip(*map(_stencil, pieces), strict=True))
-        # A neighbour that is absent has no weight; one without a usable value spoils the stencil.
-        others = points_at(view, colour, near)
+        weights, known = _beam_stencils(views.angles_deg, near, beam)
+        # An absent neighbour has no weight, so the point itself can take its place. A neighbour
+        # without a usable value leaves the derivatives unknown.
+        others = points_at(view, wavelength_index, near)
         others = np.where((near.T < 0).take(view, axis=1), np.arange(len(view)), others)
-        rise = logarithm[others] - logarithm[:-1]
-        whole = ~np.isnan(rise.sum(axis=0))
-        rise[:, ~whole] = 0.0
-        for own, tangent in enumerate(range(4)[at]):
-            if not known[:, own].any() and not known[:, own + 2].any():
+        log_difference = logarithm[others] - logarithm[:-1]
+        all_usable = ~np.isnan(log_difference.sum(axis=0))
+        log_difference[:, ~all_usable] = 0.0
+        for slope_row in (0, 1):
+            tangent, curvature_row = 2 * beam + slope_row, slope_row + 2
+            if not known[:, slope_row].any() and not known[:, curvature_row].any():
                 continue
             first, second = (
-                np.einsum("mn,mn->n", weights[:, row].T.take(view, axis=1), rise)
-                for row in (own, own + 2)
+                np.einsum("mn,mn->n", weights[:, row].T.take(view, axis=1), log_difference)
+                for row in (slope_row, curvature_row)
             )
-            curved = result.curvature_known[tangent] = known[:, own + 2][view] & whole
-            result.slope[tangent], result.slope_known[tangent] = first, known[:, own][view] & whole
-            result.curvature[tangent] = (second + first * first) * curved
+            result.slope[tangent] = first
+            result.slope_known[tangent] = known[:, slope_row][view] & all_usable
+            curved = known[:, curvature_row][view] & all_usable
+            result.curvature_known[tangent] = curved
+            result.curvature[tangent] = np.where(curved, second + first * first, 0.0)
             for power, sums in ((1, result.weight), (2, result.weight_squares)):
-                sums[tangent] = np.sum(weights[:, own + 2] ** power, axis=-1)[view] * curved
+                by_view = np.sum(weights[:, curvature_row] ** power, axis=-1)
+                sums[tangent] = np.where(curved, by_view[view], 0.0)
     if context.quantity.follows_beam:
         result.slope_known[1:] = True  # the regular beam depends on θi alone
     return result
 
 
+def _beam_stencils(angles_deg: Floats, near: Ints, beam: int) -> tuple[Floats, Mask]:
+    """Return `_stencil` for each view, along one beam's tangents, from its neighbours `near`."""
+    weights, known = [], []
+    for rows in np.array_split(np.arange(len(near)), len(near) // _VIEWS_AT_ONCE + 1):
+        offsets = offsets_rad(angles_deg[rows], angles_deg[near[rows]])
+        present = (near[rows] >= 0)[..., None]
+        part_weights, part_known = _stencil(
+            np.where(present, offsets[..., 2 * beam : 2 * beam + 2], 0.0)
+        )
+        weights.append(part_weights)
+        known.append(part_known)
+    return np.concatenate(weights), np.concatenate(known)
+
+
 def _stencil(offsets: Floats) -> tuple[Floats, Mask]:
-    """Weights (V, 4, M) that give both slopes and both second derivatives from the neighbours'
-    rises, and which of the four the neighbours determine."""
+    """Return finite-difference weights for neighbours at `offsets` (V, M, 2), in radians.
+
+    The weights have the shape (V, 4, M), and give La, Lb, Laa and Lbb. The mask (V, 4) tells which
+    of these the neighbours determine. An offset of zero means that there is no neighbour.
+    """
     distance = np.linalg.norm(offsets, axis=-1, keepdims=True)
     scale = np.maximum(np.where(distance > 0, distance, 1.0).min(axis=1, keepdims=True), 1e-9)
     a, b = np.moveaxis(offsets / scale, -1, 0)
-    closeness = np.divide(scale, distance, np.zeros_like(distance), where=distance > 0) ** 2
-    design = np.stack([a, b, a * a / 2, b * b / 2, a * b], axis=-1) * closeness
+    fit_weight = np.divide(scale, distance, np.zeros_like(distance), where=distance > 0) ** 2
+    design = np.stack([a, b, a * a / 2, b * b / 2, a * b], axis=-1) * fit_weight
     weights, known = _fit(design)
     # With too few neighbours for a parabola, a plane still gives the slope.
-    flat, flat_known = _fit(design[..., :2])
-    weights[:, :2] = np.where(known[:, :2, None], weights[:, :2], flat)
-    known[:, :2] |= flat_known
+    plane, plane_known = _fit(design[..., :2])
+    weights[:, :2] = np.where(known[:, :2, None], weights[:, :2], plane)
+    known[:, :2] |= plane_known
     units = np.concatenate([scale, scale, scale**2, scale**2], axis=1)
-    return weights[:, :4] * np.swapaxes(closeness, 1, 2) / units, known[:, :4]
+    return weights[:, :4] * np.swapaxes(fit_weight, 1, 2) / units, known[:, :4]
 
 
 def _fit(design: Floats) -> tuple[Floats, Mask]:
+    """Return the least-squares weights of each coefficient, and which of them are determined."""
     inverse = np.linalg.pinv(design, rcond=_RCOND)
+    # A coefficient is determined if its diagonal element of the resolution matrix is near 1.
     known = np.einsum("vdm,vmd->vd", inverse, design) > 0.98
     return inverse * known[..., None], known

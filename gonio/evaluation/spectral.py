@@ -1,131 +1,186 @@
-"""What the spectrum's own shape adds: the wavelength's sensitivity and the bandwidth correction."""
+"""The corrections for the wavelength's error and for the spectral bandwidth.
+
+Both need derivatives by the wavelength λ, which come from neighbouring wavelengths of the same
+view. For a result f, and a true wavelength that is δλ above the nominal one, the first factor is
+
+    1 − δλ f′/f
+
+A triangular band with the full width Δλ at half maximum is corrected by multiplying each signal S
+by 1 − (Δλ²/12) S″/S (Santourian et al. 2022, equation 12). With Sr ∝ f Si, the factors of the two
+signals leave
+
+    1 − (Δλ²/12) (f″ + 2 f′ Si′/Si) / f
+
+In this form the source's own curvature cancels, and so does its drift between wavelengths.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gonio.evaluation.terms import Terms, input_from_estimate
+from gonio.evaluation.builder import EquationBuilder, input_from_estimate
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.points import Points
 
-_APART_NM = 1e6
+_VIEW_SPACING_NM = 1e6  # separates the views in a key that sorts by view, then by wavelength
 _NEAREST_REL = 0.66  # of the bandwidth: closer neighbours would only amplify the noise
+# A neighbour gives a slope if it is within this many nanometres, or this many bandwidths.
 _SLOPE_REACH_NM, _SLOPE_REACH_REL = 50.0, 5.0
-_CORRECTION_REACH_REL = 4.0  # with a wider step, features of the band's width go unseen
+_CORRECTION_REACH_REL = 4.0  # bandwidths: a wider step misses features as wide as the band
 
 
-class Neighbours(NamedTuple):
-    """Each point's neighbour below and above in wavelength, or itself where it has none."""
+class SpectralNeighbours(NamedTuple):
+    """Each point's neighbours in wavelength within its view.
+
+    Attributes:
+        below: The row of the neighbour at a shorter wavelength, or the point's own if it has none.
+        above: The same for a longer wavelength.
+        below_nm: The distance to the neighbour below; 0 if there is none.
+        above_nm: The distance to the neighbour above; 0 if there is none.
+    """
 
     below: Ints
     above: Ints
-    below_nm: Floats  # the distance; 0 for none
+    below_nm: Floats
     above_nm: Floats
 
-    def within(self, below_ok: Mask, above_ok: Mask) -> "Neighbours":
+    def restricted(self, below_ok: Mask, above_ok: Mask) -> "SpectralNeighbours":
+        """Return a copy that keeps each neighbour only where its mask is true."""
         own = np.arange(len(self.below))
-        return Neighbours(
+        return SpectralNeighbours(
             np.where(below_ok, self.below, own),
             np.where(above_ok, self.above, own),
-            self.below_nm * below_ok,
-            self.above_nm * above_ok,
+            np.where(below_ok, self.below_nm, 0.0),
+            np.where(above_ok, self.above_nm, 0.0),
         )
 
     def derivatives(self, value: Floats) -> tuple[Floats, Floats]:
-        """The first and second, by the parabola; the first one-sided at an end, the second 0."""
+        """Return the first and second derivative per nm, from the parabola through three points.
+
+        With one neighbour the first derivative is one-sided and the second is 0.
+        """
         left, right = self.below_nm, self.above_nm
-        rise_left = (value - value[self.below]) / np.where(left > 0, left, 1.0)
-        rise_right = (value[self.above] - value) / np.where(right > 0, right, 1.0)
-        span, both = np.maximum(left + right, 1e-9), self.both
+        slope_left = (value - value[self.below]) / np.where(left > 0, left, 1.0)
+        slope_right = (value[self.above] - value) / np.where(right > 0, right, 1.0)
+        span, two_sided = np.maximum(left + right, 1e-9), self.two_sided
         first = np.where(
-            both, (rise_left * right + rise_right * left) / span, rise_left + rise_right
+            two_sided, (slope_left * right + slope_right * left) / span, slope_left + slope_right
         )
-        return first, 2 * (rise_right - rise_left) / span * both
+        return first, np.where(two_sided, 2 * (slope_right - slope_left) / span, 0.0)
 
     @property
-    def both(self) -> Mask:
+    def two_sided(self) -> Mask:
+        """Where a point has both neighbours."""
         return (self.below_nm > 0) & (self.above_nm > 0)
 
-    def largest(self, size: Floats) -> Floats:
+    def local_maximum(self, size: Floats) -> Floats:
+        """Return the largest of each point's own value and its neighbours'."""
         return np.maximum(size, np.maximum(size[self.below], size[self.above]))
 
 
-def spectral_neighbours(points: Points, bandwidth_nm: float) -> Neighbours:
-    if (width := points.grid_width()) and width < len(points):
-        one, starts = (
-            spectral_neighbours(points.take(slice(width)), bandwidth_nm),
-            np.arange(0, len(points), width),
+def spectral_neighbours(points: Points, bandwidth_nm: float) -> SpectralNeighbours:
+    """Find each point's nearest wavelengths in its view that are far enough away to give a slope.
+
+    Where all are closer than about two thirds of the bandwidth, the outermost is taken.
+    """
+    width = points.grid_width()
+    if width and width < len(points):
+        # All views have the same wavelengths, so the first one's neighbours serve for each.
+        first_view = spectral_neighbours(points.take(slice(width)), bandwidth_nm)
+        starts = np.arange(0, len(points), width)
+        return SpectralNeighbours(
+            below=np.add.outer(starts, first_view.below).ravel(),
+            above=np.add.outer(starts, first_view.above).ravel(),
+            below_nm=np.tile(first_view.below_nm, len(starts)),
+            above_nm=np.tile(first_view.above_nm, len(starts)),
         )
-        below, above = (np.add.outer(starts, each).ravel() for each in (one.below, one.above))
-        return Neighbours(
-            below, above, *(np.tile(each, len(starts)) for each in (one.below_nm, one.above_nm))
-        )
-    keys = points.view * _APART_NM + points.wavelength_nm
+    keys = points.view * _VIEW_SPACING_NM + points.wavelength_nm
     order = np.argsort(keys, kind="stable")
-    ranked, nearest_nm = keys[order], _NEAREST_REL * bandwidth_nm
-    first = np.searchsorted(ranked, points.view * _APART_NM)
-    last = np.searchsorted(ranked, (points.view + 1) * _APART_NM) - 1
-    below = order[np.maximum(np.searchsorted(ranked, keys - nearest_nm, "right") - 1, first)]
-    above = order[np.minimum(np.searchsorted(ranked, keys + nearest_nm), last)]
+    sorted_keys, nearest_nm = keys[order], _NEAREST_REL * bandwidth_nm
+    first = np.searchsorted(sorted_keys, points.view * _VIEW_SPACING_NM)
+    last = np.searchsorted(sorted_keys, (points.view + 1) * _VIEW_SPACING_NM) - 1
+    below = order[np.maximum(np.searchsorted(sorted_keys, keys - nearest_nm, "right") - 1, first)]
+    above = order[np.minimum(np.searchsorted(sorted_keys, keys + nearest_nm), last)]
     wavelength = points.wavelength_nm
-    found = Neighbours(below, above, wavelength - wavelength[below], wavelength[above] - wavelength)
+    found = SpectralNeighbours(
+        below, above, wavelength - wavelength[below], wavelength[above] - wavelength
+    )
     reach_nm = max(_SLOPE_REACH_NM, _SLOPE_REACH_REL * bandwidth_nm)
-    return found.within(found.below_nm <= reach_nm, found.above_nm <= reach_nm)
+    return found.restricted(found.below_nm <= reach_nm, found.above_nm <= reach_nm)
 
 
-def add_wavelength(terms: Terms, near: Neighbours, value: Floats) -> None:
-    stated = terms.bench.optics.wavelength_error_nm
-    known = (near.below_nm + near.above_nm > 0) & (value != 0) & (stated is not None)
-    terms.leave_out("wavelength", ~known)
+def add_wavelength(builder: EquationBuilder, neighbours: SpectralNeighbours, value: Floats) -> None:
+    """Multiply by 1 − δλ f′/f, with f′ from the results so far, `value`."""
+    stated = builder.bench.optics.wavelength_error_nm
+    known = (neighbours.below_nm + neighbours.above_nm > 0) & (value != 0) & (stated is not None)
+    builder.mark_not_evaluated("wavelength", ~known)
     if stated is not None and known.any():
-        # A monochromator was set allowing for the error's value, which then cancels here.
+        # Where the monochromator was set to allow for the known error, the offset of its setting
+        # cancels that error's value and leaves only its uncertainty.
         error = input_from_estimate("wavelength", stated, "wavelength", "nm")
-        set_off_nm = np.nan_to_num(terms.signals.monochromator_nm - terms.points.wavelength_nm)
-        slope_rel = near.derivatives(value)[0] / np.where(known, value, np.inf)
-        terms.multiply(lambda x, rows: 1 - slope_rel[rows] * (x(error) + set_off_nm[rows]))
+        setting_offset_nm = np.nan_to_num(
+            builder.signals.monochromator_nm - builder.points.wavelength_nm
+        )
+        slope_rel = neighbours.derivatives(value)[0] / np.where(known, value, np.inf)
+        builder.multiply(lambda x, rows: 1 - slope_rel[rows] * (x(error) + setting_offset_nm[rows]))
 
 
 def add_bandwidth(
-    terms: Terms, near: Neighbours, value: Floats, noise_rel: Floats, incident: Floats
+    builder: EquationBuilder,
+    neighbours: SpectralNeighbours,
+    value: Floats,
+    noise_rel: Floats,
+    incident: Floats,
 ) -> None:
-    """Santourian et al. 2022, equation 12, on both signals at once.
+    """Multiply by the bandwidth correction.
 
-    With Sr = β Si the two factors leave 1 − (Δλ²/12)(β″ + 2 β′ Si′/Si)/β. The source's own
-    curvature cancels, and so does any drift between one wavelength and the next.
+    `value` is f so far, `noise_rel` its relative noise, and `incident` is Si. The uncertainty has
+    two parts: the error of the finite differences, and the noise that they add.
     """
-    width_nm = terms.context.bandwidth_nm
+    width_nm = builder.context.bandwidth_nm
     moment_nm2, reach_nm = width_nm**2 / 12, _CORRECTION_REACH_REL * width_nm
-    near = near.within(near.below_nm <= reach_nm, near.above_nm <= reach_nm)
-    band = terms.points.band
-    in_band = near.within(band[near.below] == band, band[near.above] == band)
+    near = neighbours.restricted(neighbours.below_nm <= reach_nm, neighbours.above_nm <= reach_nm)
+    # Si jumps where the source or the detector changes, so its slope is taken within a band.
+    band = builder.points.band
+    in_band = near.restricted(band[near.below] == band, band[near.above] == band)
     first, second = near.derivatives(value)
     source_first, source_second = in_band.derivatives(np.log(incident))
-    bounded = (near.both | near.both[near.below] | near.both[near.above]) & (value != 0)
-    terms.leave_out("bandwidth", ~bounded)
-    if not bounded.any():
+    # At an end of the spectrum, the neighbour's curvature still bounds the effect.
+    two_sided = near.two_sided
+    evaluated = (two_sided | two_sided[near.below] | two_sided[near.above]) & (value != 0)
+    builder.mark_not_evaluated("bandwidth", ~evaluated)
+    if not evaluated.any():
         return
-    size = np.where(bounded, value, np.inf)
-    correction = -moment_nm2 * (second + 2 * first * source_first) / size
+    divisor = np.where(evaluated, value, np.inf)
+    correction = -moment_nm2 * (second + 2 * first * source_first) / divisor
 
-    # What sampling cannot show is judged from how much each derivative changes between
-    # neighbours. At an end of the scan or of a band, the whole derivative is in doubt.
+    # The error of finite differences is judged from how much each derivative changes between
+    # neighbours. At an end of the scan or of a band, it is as large as the derivative itself.
     step_nm = np.maximum(near.below_nm, near.above_nm)
-    coarse = np.minimum(step_nm / (2 * width_nm), 1.0)
+    coarseness = np.minimum(step_nm / (2 * width_nm), 1.0)
     jump = np.maximum(abs(second[near.below] - second), abs(second[near.above] - second))
-    u_second = np.where(near.both, coarse * np.maximum(jump, coarse * abs(second)), jump)
-    u_first = near.largest(abs(second)) * step_nm / 2 * np.where(near.both, coarse**2, 1.0)
-    u_source = in_band.largest(abs(source_second)) * step_nm / 2
-    u_source = np.where(in_band.both, u_source * coarse**2, np.hypot(u_source, source_first))
+    u_second = np.where(two_sided, coarseness * np.maximum(jump, coarseness * abs(second)), jump)
+    u_first = near.local_maximum(abs(second)) * step_nm / 2
+    u_first *= np.where(two_sided, coarseness**2, 1.0)
+    u_source = in_band.local_maximum(abs(source_second)) * step_nm / 2
+    u_source = np.where(
+        in_band.two_sided, u_source * coarseness**2, np.hypot(u_source, source_first)
+    )
     variance = u_second**2 + (2 * first * u_source) ** 2 + (2 * u_first * source_first) ** 2
 
-    # The correction amplifies this point's noise and brings in its neighbours'.
-    span = np.maximum(near.below_nm + near.above_nm, 1e-9)
+    added_noise = _noise_variance_gain(near, moment_nm2) * np.where(evaluated, noise_rel, 0) ** 2
+    u = np.sqrt(variance * (moment_nm2 / divisor) ** 2 + added_noise)
+    builder.multiply_pointwise("bandwidth", 1 + correction, u, "bandwidth", evaluated)
+
+
+def _noise_variance_gain(neighbours: SpectralNeighbours, moment_nm2: float) -> Floats:
+    """Return the variance that the bandwidth correction adds, in units of a point's own noise.
+
+    The second difference amplifies the point's noise and brings in that of its neighbours.
+    """
+    span_nm = np.maximum(neighbours.below_nm + neighbours.above_nm, 1e-9)
     left, right = (
-        2 * moment_nm2 / span / np.where(near.both, gap, np.inf)
-        for gap in (near.below_nm, near.above_nm)
+        2 * moment_nm2 / span_nm / np.where(neighbours.two_sided, gap_nm, np.inf)
+        for gap_nm in (neighbours.below_nm, neighbours.above_nm)
     )
-    amplified = (1 + left + right) ** 2 - 1 + left**2 + right**2
-    u = np.sqrt(
-        variance * (moment_nm2 / size) ** 2 + amplified * np.where(bounded, noise_rel, 0) ** 2
-    )
-    terms.pointwise_factor("bandwidth", 1 + correction, u, "bandwidth", bounded)
+    return np.asarray((1 + left + right) ** 2 - 1 + left**2 + right**2)

@@ -1,4 +1,8 @@
-"""Spectra at fixed geometries, as certificates and earlier runs give them. Never extrapolated."""
+"""Spectra at fixed geometries, as certificates and earlier runs give them.
+
+They are interpolated in wavelength by PCHIP, a piecewise cubic that does not overshoot. They are
+never extrapolated, and never interpolated between geometries.
+"""
 
 import numpy as np
 
@@ -8,17 +12,24 @@ from gonio.model.arrays import Floats
 
 
 def geometry_keys(angles_deg: Floats) -> list[tuple[float, ...]]:
-    """Equal for equal directions, however they are written."""
-    return list(
-        map(tuple, (np.concatenate(directions(angles_deg), axis=-1).round(5) + 0.0).tolist())
-    )
+    """Return a key for each geometry (N, 4), equal for equal directions however written."""
+    vectors = np.concatenate(directions(angles_deg), axis=-1).round(5) + 0.0  # turns −0 into 0
+    return [tuple(row) for row in vectors.tolist()]
 
 
-class Tabulated:
+class TabulatedSpectra:
+    """Columns of values against geometry and wavelength. Rows that repeat both are averaged.
+
+    Attributes:
+        name: The name of the file, for messages.
+        angles_deg: The geometry of each row.
+        wavelength_nm: The wavelength of each row.
+        columns: The values, with the shape (rows, columns).
+    """
+
     def __init__(
         self, name: str, angles_deg: Floats, wavelength_nm: Floats, columns: Floats
     ) -> None:
-        """One row of `columns` for each geometry and wavelength. Repeats are averaged."""
         self.name, self.angles_deg, self.wavelength_nm = name, angles_deg, wavelength_nm
         self.columns = columns
         self._rows: dict[tuple[float, ...], list[int]] = {}
@@ -26,9 +37,13 @@ class Tabulated:
             self._rows.setdefault(key, []).append(row)
 
     def at(self, angles_deg: Floats, wavelength_nm: Floats) -> Floats:
-        """Interpolated by PCHIP in wavelength, shape (N, columns)."""
+        """Return the values at N points, with the shape (N, columns).
+
+        Raises:
+            RefusedError: The table lacks a geometry, or a wavelength is outside its range.
+        """
         found = np.empty((len(wavelength_nm), self.columns.shape[1]))
-        # Points come view by view, so there are few runs of equal geometries.
+        # Points come view by view, so equal geometries form a few long stretches.
         starts = np.flatnonzero(np.diff(angles_deg, axis=0, prepend=np.nan).any(axis=1))
         spans: dict[tuple[float, ...], list[range]] = {}
         ends = [*starts[1:], len(angles_deg)]
@@ -43,6 +58,7 @@ class Tabulated:
         return found
 
     def _spectrum(self, rows: list[int], wanted_nm: Floats) -> Floats:
+        """Interpolate the rows of one geometry."""
         from scipy.interpolate import PchipInterpolator
 
         known_nm, slot, counts = np.unique(
