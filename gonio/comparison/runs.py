@@ -9,7 +9,8 @@ import numpy as np
 from gonio.comparison.entries import ComparisonEntry, Submission
 from gonio.comparison.groups import name_key
 from gonio.errors import RefusedError
-from gonio.formats.common_out import flag_counts, incident_states, not_evaluated
+from gonio.formats.rows import incident_states
+from gonio.formats.statements import flag_counts, not_evaluated
 from gonio.geometry.angles import Geometry
 from gonio.storage.run import Run
 

@@ -1,6 +1,11 @@
-"""Read ASTM E1392 text, in the dialect of Cornell's BRDF database."""
+"""Read ASTM E1392 text, in the dialect of Cornell's BRDF database.
+
+A file begins with lines of a keyword and its text. The last of these, VARS, names the columns of
+the rows that follow: four angles in radians, then a BRDF for each band.
+"""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,38 +20,26 @@ _ANGLES = ["thetai", "phii", "thetar", "phir"]
 
 
 def read_astm(data: bytes, name: str) -> BrdfTable:
-    """Keyword lines, then VARS and rows of four angles in radians and a BRDF for each band."""
-    text, assumed = decode_noting(data, name)
+    """Read a file's content. `name` is what messages call the file."""
+    text, decoding_notes = decode_noting(data, name)
     stripped = enumerate((line.strip() for line in text.split("\n")), 1)
     lines = ((number, line) for number, line in stripped if line and not line.startswith("#"))
-    keywords: dict[str, str] = {}
-    for _, line in lines:
-        keyword, *rest = line.split(maxsplit=1)
-        keywords[keyword.upper()] = "".join(rest)
-        if keyword.upper() == "VARS":
-            break
-    names = [word.strip() for word in keywords.get("VARS", "").rstrip(",").split(",")]
-    keys = [parse_header(word).key for word in names[:4]]
+    keywords = _read_keywords(lines)
+    names = [column.strip() for column in keywords.get("VARS", "").rstrip(",").split(",")]
+    keys = [parse_header(column).key for column in names[:4]]
     if len(names) < 5 or sorted(keys) != sorted(_ANGLES):
         raise RefusedError(f"{name} needs a line such as VARS theta_i,phi_i,theta_s,phi_s,550nm")
-    rows = []
-    for number, line in lines:
-        cells = line.rstrip(",").split(",")
-        if len(cells) != len(names):
-            raise RefusedError(
-                f"{name}, line {number}: {len(cells)} values, but VARS lists {len(names)}"
-            )
-        rows.append([parse_number(cell, name, number) for cell in cells])
-    if not rows:
-        raise RefusedError(f"{name} has no rows after VARS")
-    if (stated := keywords.get("NUM_POINTS", str(len(rows)))) != str(len(rows)):
+    rows = _read_rows(lines, len(names), name)
+    stated = keywords.get("NUM_POINTS", str(len(rows)))
+    if stated != str(len(rows)):
         raise RefusedError(f"{name}: NUM_POINTS is {stated}, but there are {len(rows)} rows")
     values = np.array(rows)
-    notes = [*assumed]
-    bands = _bands(names, name, notes)
-    angles = np.degrees(values[:, [keys.index(key) for key in _ANGLES]])
+    notes = list(decoding_notes)
+    bands = _band_columns(names, name, notes)
+    angles_deg = np.degrees(values[:, [keys.index(key) for key in _ANGLES]])
+    angles_deg = reflection_angles(angles_deg, name, "ASTM angles are radians")
     return BrdfTable(
-        np.repeat(reflection_angles(angles, name, "ASTM angles are radians"), len(bands), axis=0),
+        np.repeat(angles_deg, len(bands), axis=0),
         np.tile(list(bands.values()), len(rows)),
         values[:, list(bands)].ravel(),
         notes=tuple(notes),
@@ -56,13 +49,43 @@ def read_astm(data: bytes, name: str) -> BrdfTable:
     )
 
 
-def _bands(names: list[str], name: str, notes: list[str]) -> dict[int, float]:
-    """The wavelength of each column to be read."""
-    matches = [re.fullmatch(r"(\d+\.?\d*) ?nm", word.lower()) for word in names[4:]]
+def _read_keywords(lines: Iterator[tuple[int, str]]) -> dict[str, str]:
+    """Consume the numbered lines up to and including VARS, and return each keyword's text."""
+    keywords = {}
+    for _, line in lines:
+        keyword, *rest = line.split(maxsplit=1)
+        keywords[keyword.upper()] = "".join(rest)
+        if keyword.upper() == "VARS":
+            break
+    return keywords
+
+
+def _read_rows(lines: Iterator[tuple[int, str]], width: int, name: str) -> list[list[float]]:
+    """Parse the remaining lines as rows of `width` numbers."""
+    rows = []
+    for number, line in lines:
+        cells = line.rstrip(",").split(",")
+        if len(cells) != width:
+            raise RefusedError(
+                f"{name}, line {number}: {len(cells)} values, but VARS lists {width}"
+            )
+        rows.append([parse_number(cell, name, number) for cell in cells])
+    if not rows:
+        raise RefusedError(f"{name} has no rows after VARS")
+    return rows
+
+
+def _band_columns(names: list[str], name: str, notes: list[str]) -> dict[int, float]:
+    """Return the wavelength in nm of each BRDF column to read, by the column's index.
+
+    If the columns name no wavelengths, only the middle one (G of RGB, Y of XYZ) is read, with a
+    wavelength of NaN.
+    """
+    matches = [re.fullmatch(r"(\d+\.?\d*) ?nm", heading.lower()) for heading in names[4:]]
     if all(matches):
-        return {at: float(match[1]) for at, match in enumerate(matches, 4) if match}
+        return {column: float(match[1]) for column, match in enumerate(matches, 4) if match}
     if len(matches) == 1 or "".join(names[4:]).upper() in ("RGB", "XYZ"):
-        at = 4 + len(matches) // 2
-        notes.append(f"no wavelengths; the column {names[at]} is read")
-        return {at: np.nan}
+        column = 4 + len(matches) // 2
+        notes.append(f"no wavelengths; the column {names[column]} is read")
+        return {column: np.nan}
     raise RefusedError(f"{name}: after the angles, VARS must list bands such as 550nm, or R,G,B")

@@ -8,8 +8,12 @@ import numpy as np
 
 from gonio.config.bench import Lab
 from gonio.config.sample import Sample
-from gonio.formats import common_out
+from gonio.formats import statements
 from gonio.formats.export_format import ExportFormat
+from gonio.formats.rows import (
+    incident_states,
+    measured_rows,
+)
 from gonio.geometry.angles import normalize
 from gonio.model.arrays import Ints
 from gonio.model.quantities import BRDF
@@ -26,31 +30,32 @@ _NO_EMAIL = "not-stated@example.invalid"  # the schema demands an address
 
 
 def bird_json(run: Run) -> list[str]:
-    rows = common_out.measured_rows(run)
+    """Return the file's text, with a row for each point that has a result."""
+    rows = measured_rows(run)
     content = {"metadata": _metadata(run, rows), "data": _data(run, rows)}
-    return [_laid_out(content), "\n"]
+    return [_format_json(content), "\n"]
 
 
-def _laid_out(node: Any, margin: str = "") -> str:
-    """Indented, but with each column on one line."""
+def _format_json(node: Any, indent: str = "") -> str:
+    """Return indented JSON in which each list stays on one line."""
     if not (isinstance(node, dict) and node):
         return json.dumps(node, allow_nan=False)
-    inner = margin + "  "
-    lines = (f"{inner}{json.dumps(key)}: {_laid_out(each, inner)}" for key, each in node.items())
-    return "{\n" + ",\n".join(lines) + f"\n{margin}}}"
+    inner = indent + "  "
+    lines = (f"{inner}{json.dumps(key)}: {_format_json(each, inner)}" for key, each in node.items())
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
 def _metadata(run: Run, rows: Ints) -> dict[str, Any]:
-    lost = "the budgets, and the correlation between the points' errors"
+    omitted = "the budgets, and the correlation between the points' errors"
     comments = [
-        *common_out.warnings_of(run),
-        common_out.CONVENTION,
-        common_out.describe_omissions(run, rows, lost),
-        *common_out.caveats(run, rows),
-        common_out.describe_origin(run),
+        *statements.warnings_of(run),
+        statements.CONVENTION,
+        statements.describe_omissions(run, rows, omitted),
+        *statements.caveats(run, rows),
+        statements.describe_origin(run),
     ]
-    room = common_out.room_temperatures_c(run)
-    description = [*common_out.warnings_of(run), f"BRDF of {run.sample}."]
+    room_c = statements.room_temperatures_c(run)
+    description = [*statements.warnings_of(run), f"BRDF of {run.sample}."]
     return {
         "schema": _SCHEMA,
         "id": f"urn:uuid:{run.setup.run_id}",
@@ -64,22 +69,22 @@ def _metadata(run: Run, rows: Ints) -> dict[str, Any]:
         "software": {"name": "gonio", "version": run.setup.software["gonio"]},
         "sample": _sample(run.sample, run.scan.sample if run.scan else None),
         "environment": (
-            {"temperature": _size(round(room.mean(), 2), "°C")} if len(room) else _UNKNOWN
+            {"temperature": _with_unit(round(room_c.mean(), 2), "°C")} if len(room_c) else _UNKNOWN
         ),
         "comments": " ".join(comments),
         "adhoc_section": {"bench": _bench(run)},
     }
 
 
-def _size(value: float, unit: str = "mm") -> dict[str, Any]:
+def _with_unit(value: float, unit: str = "mm") -> dict[str, Any]:
     return {"value": float(value), "unit": unit}
 
 
 def _provenance(lab: Lab) -> dict[str, Any]:
-    place = ("country", "city", "street", "building_nr", "postal_code")
+    address_keys = ("country", "city", "street", "building_nr", "postal_code")
     return {
         "organization": lab.name or _UNKNOWN,
-        "location": {key: getattr(lab, key) or _UNKNOWN for key in place},
+        "location": {key: getattr(lab, key) or _UNKNOWN for key in address_keys},
         "email": lab.email if "@" in lab.email else _NO_EMAIL,
         "contact_person": lab.contact_person or _UNKNOWN,
     }
@@ -93,26 +98,27 @@ def _sample(name: str, sample: Sample | None) -> dict[str, Any]:
         sizes = dict(zip(keys, sample.size_mm, strict=True)) | {"thickness": sample.thickness_mm}
     return {
         "name": name,
-        "type": (sample and sample.description) or _UNKNOWN,
+        "type": sample.description if sample and sample.description else _UNKNOWN,
         "shape": shape,
-        "dimensions": {key: _size(size) for key, size in sizes.items()},
+        "dimensions": {key: _with_unit(size) for key, size in sizes.items()},
         "zero_azimuth_location": "the mark on the sample",
     }
 
 
 def _bench(run: Run) -> dict[str, Any]:
+    """Describe the bench, for the section of the metadata that the schema leaves free."""
     bench, optics = run.bench, run.bench.optics
     described = {
         "name": bench.name,
         "description": bench.description,
-        "method": common_out.describe_method(run),
-        "standard": common_out.describe_standard(run),
+        "method": statements.describe_method(run),
+        "standard": statements.describe_standard(run),
         "traceability": bench.lab.traceability,
-        "lit_diameter": _size(optics.spot_diameter_mm),
-        "viewed_diameter": _size(optics.field_of_view_mm),
+        "lit_diameter": _with_unit(optics.spot_diameter_mm),
+        "viewed_diameter": _with_unit(optics.field_of_view_mm),
         "aperture_on": "source" if bench.source_on_ring else "detector",
-        "aperture_area": _size(optics.aperture_area_mm2.value, "mm^2"),
-        "aperture_distance": _size(optics.distance_mm.value),
+        "aperture_area": _with_unit(optics.aperture_area_mm2.value, "mm^2"),
+        "aperture_distance": _with_unit(optics.distance_mm.value),
         "instruments": run.history.identities,
     }
     return {key: value for key, value in described.items() if value}
@@ -127,9 +133,10 @@ def _data(run: Run, rows: Ints) -> dict[str, Any]:
     data["wavelength_i" if run.bench.monochromatic_source else "wavelength_r"] = {
         "unit": "nm",
         "values": points.wavelength_nm[rows].tolist(),
-        "comments": f"The bandwidth is {common_out.bandwidth_nm(run):g} nm (FWHM).",
+        "comments": f"The bandwidth is {statements.bandwidth_nm(run):g} nm (FWHM).",
     }
-    states = [state[0] for state in common_out.incident_states(run, rows)]
+    # The format writes "s", "p" and "u".
+    states = [state[0] for state in incident_states(run, rows)]
     data["polarization_i"] = {"notation": "sp", "values": states}
     data["BRDF"] = {"unit": "1/sr", "values": np.maximum(brdf, 0).tolist()}
     data["uBRDF"] = {
@@ -137,7 +144,7 @@ def _data(run: Run, rows: Ints) -> dict[str, Any]:
         "values": run["u_brdf"][rows].tolist(),
         "comments": "Standard uncertainty (k = 1).",
     }
-    data["adhoc_variables"] = extra = _further_variables(run, rows)
+    data["adhoc_variables"] = extra = _adhoc_variables(run, rows)
     if negative := np.count_nonzero(brdf < 0):
         data["BRDF"]["comments"] = (
             f"{negative} value(s) below 0, which the format forbids, are written as 0. "
@@ -150,11 +157,14 @@ def _data(run: Run, rows: Ints) -> dict[str, Any]:
 
 
 def _variable(description: str, unit: str, values: list[Any]) -> dict[str, Any]:
+    """Return an entry of `adhoc_variables`."""
     kind = "string" if isinstance(values[0], str) else "number"
     return {"description": description, "unit": unit, "type": kind, "values": values}
 
 
-def _further_variables(run: Run, rows: Ints) -> dict[str, Any]:
+def _adhoc_variables(run: Run, rows: Ints) -> dict[str, Any]:
+    """Return the columns of the results for which the schema has no variable."""
+
     def column(name: str, description: str, unit: str = "") -> dict[str, Any]:
         return {name: _variable(description, unit, run[name][rows].tolist())}
 
@@ -166,7 +176,9 @@ def _further_variables(run: Run, rows: Ints) -> dict[str, Any]:
     if run.results.points.position_mm.any():
         for axis in "xy":
             variables |= column(f"{axis}_mm", f"{axis} on the sample, from its centre", "mm")
-    for name in filter(run.results.budgets.__contains__, STOKES_OUTPUTS):
+    for name in STOKES_OUTPUTS:
+        if name not in run.results.budgets:
+            continue
         what = "Degree of polarization" if name == "dop" else f"Normalized Stokes parameter {name}"
         variables |= column(name, f"{what} of the reflected light; s-polarized is s1 = 1")
         variables |= column(f"u_{name}", f"Standard uncertainty of {name}")

@@ -18,14 +18,38 @@ from gonio.uncertainty.budget import BudgetLine
 MAX_COVARIANCE_POINTS = 3000
 _ROWS_AT_ONCE = 5000
 _READING_COLUMNS = (
-    *("role", "theta_i", "phi_i", "theta_r", "phi_r", "wavelength_nm", "signal", "polarization"),
-    *("monitor", "gain", "range", "time_s", "point", "block", "dark_block", "used", "x_mm", "y_mm"),
-    *("setting_deg", "ring_deg", "monitor_range", "aperture_c", "source", "detector", "quantity"),
-    *("monochromator_nm", "simulated"),
+    "role",
+    "theta_i",
+    "phi_i",
+    "theta_r",
+    "phi_r",
+    "wavelength_nm",
+    "signal",
+    "polarization",
+    "monitor",
+    "gain",
+    "range",
+    "time_s",
+    "point",
+    "block",
+    "dark_block",
+    "used",
+    "x_mm",
+    "y_mm",
+    "setting_deg",
+    "ring_deg",
+    "monitor_range",
+    "aperture_c",
+    "source",
+    "detector",
+    "quantity",
+    "monochromator_nm",
+    "simulated",
 )
 
 
-def cell(value: Any) -> Any:
+def _cell(value: Any) -> Any:
+    """Convert a value for a CSV cell: NaN is empty, and text cannot act as a formula."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):
@@ -35,27 +59,31 @@ def cell(value: Any) -> Any:
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    """Yield a CSV table in pieces, so that a long one is never in memory as a whole."""
     remaining = iter(rows)
     batch: list[Sequence[Any]] = [header]
     while batch:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([map(cell, row) for row in batch])
+        csv.writer(text, lineterminator="\n").writerows([map(_cell, row) for row in batch])
         yield text.getvalue()
         batch = list(islice(remaining, _ROWS_AT_ONCE))
 
 
 def results_csv(run: Run) -> Iterator[str]:
+    """Return the table of results, with a row for each point."""
     columns = run.columns
     return csv_text(list(columns), zip(*(each.tolist() for each in columns.values()), strict=True))
 
 
 def budget_csv(run: Run) -> Iterator[str]:
+    """Return the uncertainty budgets, with a row for each input of each point."""
     points = range(len(run))
     rows = ((point, *line, run.simulated) for point in points for line in run.budget(point))
     return csv_text(("point", *BudgetLine._fields, "simulated"), rows)
 
 
 def covariance_csv(run: Run) -> Iterator[str]:
+    """Return the covariance and the correlation of each pair of points."""
     if len(run) > MAX_COVARIANCE_POINTS:
         raise RefusedError(
             f"{run.path}: a covariance table is limited to {MAX_COVARIANCE_POINTS:,} points, and "
@@ -75,43 +103,75 @@ def covariance_csv(run: Run) -> Iterator[str]:
 
 
 def readings_csv(run: Run) -> Iterator[str]:
-    marks = np.array([(b.bracket, b.attempt, b.closes) for b in run.blocks()], int).reshape(-1, 3)
-    used = used_blocks(marks[:, 0], marks[:, 1], marks[:, 2] > 0).tolist()
-    rows = (row for pair in zip(run.blocks(), used, strict=False) for row in _rows(run, *pair))
+    """Return the table of single readings, which `gonio evaluate` can read again."""
+    keys = [(block.bracket, block.attempt, block.closes) for block in run.blocks()]
+    bracket, attempt, closes = np.array(keys, int).reshape(-1, 3).T
+    used = used_blocks(bracket, attempt, closes > 0).tolist()
+    rows = (
+        row
+        for block, is_used in zip(run.blocks(), used, strict=False)
+        for row in _reading_rows(run, block, is_used)
+    )
     return csv_text(_READING_COLUMNS, rows)
 
 
-def _rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]:
-    points, own = (
-        run.setup.points,
-        block.point >= 0 and block.role.removesuffix(DARK) == "reflected",
-    )
-    position = points.position_mm[block.point].tolist() if own else [math.nan] * 2
-    analyzed = len(points) and points.polarization[0] == "stokes"
-    last = (
-        *(block.number, block.dark if block.dark >= 0 else "", used, *position, block.setting_deg),
-        *(block.ring_deg, block.monitor_range, block.aperture_c, block.source, block.detector),
-        *(run.setup.quantity, block.monochromator_nm, run.simulated),
+def _reading_rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]:
+    """Yield a row for each reading of a block, and of a spectrum for each exported channel."""
+    points = run.setup.points
+    measures_point = block.point >= 0 and block.role.removesuffix(DARK) == "reflected"
+    position_mm = points.position_mm[block.point].tolist() if measures_point else [math.nan] * 2
+    is_stokes = len(points) > 0 and points.polarization[0] == "stokes"
+    polarization = "stokes" if is_stokes else block.polarization
+    block_cells = (
+        block.number,
+        block.dark if block.dark >= 0 else "",
+        used,
+        *position_mm,
+        block.setting_deg,
+        block.ring_deg,
+        block.monitor_range,
+        block.aperture_c,
+        block.source,
+        block.detector,
+        run.setup.quantity,
+        block.monochromator_nm,
+        run.simulated,
     )
     monitors = block.monitor.tolist() or [math.nan] * len(block.time_s)
-    served = _served(run, block, own)
+    channels = _channels_to_export(run, block, measures_point)
     for signal, monitor, time_s in zip(
         block.signal.tolist(), monitors, block.time_s.tolist(), strict=True
     ):
-        state = ("stokes" if analyzed else block.polarization, monitor, block.gain_v_per_a)
-        for point, wavelength_nm, channel in served:
-            value = signal if channel is None else signal[channel]
-            first = (block.role, *block.asked_deg, wavelength_nm, value)
-            yield *first, *state, block.range, time_s, point, *last
+        for point, wavelength_nm, channel in channels:
+            yield (
+                block.role,
+                *block.asked_deg,
+                wavelength_nm,
+                signal if channel is None else signal[channel],
+                polarization,
+                monitor,
+                block.gain_v_per_a,
+                block.range,
+                time_s,
+                point,
+                *block_cells,
+            )
 
 
-def _served(run: Run, block: Block, own: bool) -> list[tuple[int | str, float, int | None]]:
-    """Point, wavelength and channel. Of a spectrum, only the wavelengths that were asked for."""
+def _channels_to_export(
+    run: Run, block: Block, measures_point: bool
+) -> list[tuple[int | str, float, int | None]]:
+    """Return the `point` cell, the wavelength in nm and the channel of each row of a reading.
+
+    A reading of one number has one row, with the channel None. Of a spectrum, only the wavelengths
+    that the scan asked for are exported.
+    """
     if not block.is_spectrum:
-        group = block.group if block.group >= 0 else block.point if own else ""
-        return [(group, block.wavelength_nm, None)]
+        if block.group >= 0:
+            return [(block.group, block.wavelength_nm, None)]
+        return [(block.point if measures_point else "", block.wavelength_nm, None)]
     points, kind = run.setup.points, run.bench.detector_kind(block.detector)
-    if own:
+    if measures_point:
         served = kind.served(block, points)
         return [(point, float(points.wavelength_nm[point]), channel) for point, channel in served]
     wavelengths_nm = (

@@ -11,7 +11,8 @@ from gonio.tables.rows import is_workbook
 
 Reader = Callable[[bytes, str], BrdfTable]
 
-_SIGNS: dict[str, Reader] = {
+# Each reader by a pattern that only its format contains.
+_READERS: dict[str, Reader] = {
     r'\A\s*\{|"(BRDF|metadata)"\s*:': read_bird,
     r"(?im)^[ \t]*(ScatterType|ScatterRadial|DataBegin)\b": read_zemax,
     r"(?im)^[ \t]*VARS[ \t]": read_astm,
@@ -19,11 +20,11 @@ _SIGNS: dict[str, Reader] = {
 
 
 def exchange_reader(data: bytes, name: str) -> Reader | None:
-    """The reader for a BiRD, Zemax or ASTM file; None for anything else."""
+    """Return the reader for a BiRD, Zemax or ASTM file, or None for anything else."""
     if is_workbook(data):
         return None
     head = decode_text(data, name)[:1_000_000]
-    return next((reader for sign, reader in _SIGNS.items() if re.search(sign, head)), None)
+    return next((reader for pattern, reader in _READERS.items() if re.search(pattern, head)), None)
 
 
 def is_brdf_file(data: bytes, name: str) -> bool:

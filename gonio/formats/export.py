@@ -29,7 +29,7 @@ FORMATS = {
 
 
 def format_named(name: str) -> ExportFormat:
-    """The format of that name. Raises RefusedError for an unknown one."""
+    """Return the format of that name. Raises RefusedError for an unknown one."""
     if name not in FORMATS:
         raise RefusedError(f"{name!r} is no format; {suggest(name, FORMATS)}")
     found: ExportFormat = resolve_name(FORMATS[name])
@@ -37,12 +37,15 @@ def format_named(name: str) -> ExportFormat:
 
 
 def export_formats() -> dict[str, ExportFormat]:
-    """All formats by their names, in the order in which they are offered."""
+    """Return all formats by their names, in the order in which they are offered."""
     return {name: format_named(name) for name in FORMATS}
 
 
 def export_content(run: Run, format: str) -> Iterable[str | bytes]:
-    """The exported file in pieces. A format of one wavelength may name it, as in `zemax:633`."""
+    """Return the content of an exported file, in pieces of text or bytes.
+
+    For a format that holds one wavelength, `format` may name it in nm, as in `zemax:633`.
+    """
     name, *wavelength = format.split(":", 1)
     chosen = format_named(name)
     if wavelength and not chosen.one_wavelength:
@@ -63,28 +66,42 @@ def write_export(run: Run, format: str, out: Path | None) -> None:
 
 
 def write_output(pieces: Iterable[str | bytes], out: Path | None) -> None:
-    """To standard output, or to a file that appears only when it is whole and is never a run."""
+    """Write text or bytes to a file, or for None to standard output. Refuse to overwrite a run."""
     if out is None:
-        for piece in pieces:
-            if isinstance(piece, str):
-                sys.stdout.write(piece)
-            else:
-                sys.stdout.flush()
-                sys.stdout.buffer.write(piece)
+        _write_to_stdout(pieces)
         return
+    # Unlike Path.is_file, os.path.isfile does not raise for a path that cannot be examined.
     if out.name.endswith(".journal") or (os.path.isfile(out) and is_run_file(out)):  # noqa: PTH113
         raise RefusedError(f"{out}: is a run, and nothing overwrites a run")
     try:
-        direct = out.exists() and not out.is_file()  # a device or a pipe cannot be renamed over
-        draft = out if direct else out.with_name(f"{out.name}.part")
-        try:
-            with draft.open("wb") as file:
-                for piece in pieces:
-                    file.write(storable(piece).encode() if isinstance(piece, str) else piece)
-            if not direct:
-                draft.replace(out)
-        finally:
-            if not direct:
-                draft.unlink(missing_ok=True)
+        if out.exists() and not out.is_file():  # a device or a pipe cannot be renamed over
+            _write_file(pieces, out)
+        else:
+            _write_atomically(pieces, out)
     except OSError as error:
         raise RefusedError(f"{out}: cannot be written: {error.strerror}") from None
+
+
+def _write_to_stdout(pieces: Iterable[str | bytes]) -> None:
+    for piece in pieces:
+        if isinstance(piece, str):
+            sys.stdout.write(piece)
+        else:
+            sys.stdout.flush()
+            sys.stdout.buffer.write(piece)
+
+
+def _write_file(pieces: Iterable[str | bytes], path: Path) -> None:
+    with path.open("wb") as file:
+        for piece in pieces:
+            file.write(storable(piece).encode() if isinstance(piece, str) else piece)
+
+
+def _write_atomically(pieces: Iterable[str | bytes], path: Path) -> None:
+    """Write under a temporary name, so that the file appears only once it is complete."""
+    temporary = path.with_name(f"{path.name}.part")
+    try:
+        _write_file(pieces, temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gonio.config.bench import Lab
 from gonio.config.fields import InputEstimate
-from gonio.formats import common_out
+from gonio.formats import statements
 from gonio.model.arrays import Floats
 from gonio.report import listings
 from gonio.report.convention import convention_figure
@@ -42,14 +42,14 @@ def report_html(run: Run) -> str:
         title=f"Calibration report: {run.sample}" + f" ({stamp})" * bool(stamp),
         footer="Calibration report " + re.sub(r"[^0-9A-Za-z-]", "", run.setup.run_id),
         stamp=stamp,
-        warnings=common_out.warnings_of(run),
+        warnings=statements.warnings_of(run),
         lab=run.bench.lab,
         address=_address(run.bench.lab),
         summary=_summary(run),
         quantity=results.quantity,
         convention=_convention(),
         method=run.bench.method,
-        method_description=common_out.describe_method(run),
+        method_description=statements.describe_method(run),
         conditions=_conditions(run),
         traceability=_traceability(run),
         records=_records(run),
@@ -93,7 +93,7 @@ def _summary(run: Run) -> dict[str, str]:
     return {
         "Sample": run.sample,
         "Description": sample.description if sample else "",
-        "Size": common_out.describe_size(sample) if sample else "not stated",
+        "Size": statements.describe_size(sample) if sample else "not stated",
         "Customer": sample.customer if sample else "",
         "Quantity": run.results.quantity.title,
         "Geometry" if len(geometries) == 1 else "Geometries": listed,
@@ -120,7 +120,7 @@ def _conditions(run: Run) -> dict[str, str]:
         np.arctan(np.sqrt(optics.aperture_area_mm2.value / np.pi) / optics.distance_mm.value)
     )
     cones = (optics.fixed_half_angle_deg, ring_deg)[:: -1 if bench.source_on_ring else 1]
-    room = common_out.room_temperatures_c(run)
+    room = statements.room_temperatures_c(run)
     positions = np.unique(points.position_mm, axis=0)
     position = "({:g}, {:g}) mm".format(*positions[0]) if positions.any() else "the centre"
     duration_s = run.history.duration_s
@@ -128,7 +128,7 @@ def _conditions(run: Run) -> dict[str, str]:
         "Bench": " — ".join(filter(None, (bench.name, bench.description))),
         "Described in": bench.publication,
         "Incident light": light,
-        "Spectral bandwidth": f"{common_out.bandwidth_nm(run):g} nm (FWHM)",
+        "Spectral bandwidth": f"{statements.bandwidth_nm(run):g} nm (FWHM)",
         "Half-angles": "{:.2g}° of the illumination, {:.2g}° of the detection".format(*cones),
         "Areas": f"{optics.spot_diameter_mm:g} mm lit and {optics.field_of_view_mm:g} mm viewed, "
         "as diameters along the normal",
@@ -158,7 +158,7 @@ def _traceability(run: Run) -> list[str]:
         said.insert(
             0, "Simulated values are traceable to nothing. What follows describes the bench."
         )
-    if standard := common_out.describe_standard(run):
+    if standard := statements.describe_standard(run):
         said.append(standard)
     elif run.results.quantity.per_solid_angle and not run.bench.is_relative:
         said.append(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gonio.formats.common_out import FLAG_MEANINGS, flag_counts, not_evaluated
+from gonio.formats.statements import FLAG_MEANINGS, flag_counts, not_evaluated
 from gonio.model.arrays import Floats
 from gonio.model.flags import EFFECTS, Flag
 from gonio.model.results import STOKES_OUTPUTS, Results

@@ -1,4 +1,4 @@
-"""What the report and every exchange format say about a run, and the rows that they can hold."""
+"""What the calibration report and the exchange formats state about a run, besides its values."""
 
 import hashlib
 from collections.abc import Sequence
@@ -7,7 +7,6 @@ from pathlib import PureWindowsPath
 import numpy as np
 
 from gonio.config.sample import Sample
-from gonio.errors import RefusedError
 from gonio.model.arrays import Floats, Ints
 from gonio.model.flags import EFFECTS, Flag
 from gonio.storage.run import Run
@@ -53,7 +52,7 @@ _METHODS = {
 
 
 def describe_method(run: Run) -> str:
-    """A sentence on how the run's quantity was measured."""
+    """Return a sentence on how the run's quantity was measured."""
     quantity = run.results.quantity
     if not quantity.follows_beam:
         return _METHODS[run.bench.method]
@@ -62,110 +61,103 @@ def describe_method(run: Run) -> str:
 
 
 def warnings_of(run: Run) -> list[str]:
-    return [SIMULATED] * run.simulated + [UNFINISHED] * (not run.complete)
+    """Return the warnings that head the output of a simulated or an unfinished run."""
+    warnings = []
+    if run.simulated:
+        warnings.append(SIMULATED)
+    if not run.complete:
+        warnings.append(UNFINISHED)
+    return warnings
 
 
 def bandwidth_nm(run: Run) -> float:
-    return (run.scan and run.scan.scan.bandwidth_nm) or run.bench.optics.bandwidth_nm
+    """Return the spectral bandwidth (FWHM): the scan's if it sets one, or else the bench's."""
+    if run.scan and run.scan.scan.bandwidth_nm:
+        return run.scan.scan.bandwidth_nm
+    return run.bench.optics.bandwidth_nm
 
 
 def describe_size(sample: Sample) -> str:
+    """Return the sample's dimensions as text."""
     shape = "{:g} mm in diameter" if sample.is_round else "{:g} mm by {:g} mm"
     return f"{shape.format(*sample.size_mm)}, {sample.thickness_mm:g} mm thick"
 
 
 def describe_standard(run: Run) -> str:
-    """Empty on an absolute bench. The checksum says which certificate it was."""
+    """Return a sentence that names the reference standard, or "" if the run had none.
+
+    It includes a checksum, which identifies the certificate that was used.
+    """
     if run.scan is None or (reference := run.scan.reference) is None:
         return ""
     content = run.scan.files.named.get(reference.certificate, b"")
-    name = PureWindowsPath(reference.certificate).name  # which knows both kinds of slash
-    where = {None: "", "same": ", in each geometry of the scan"}
+    checksum = hashlib.sha256(content).hexdigest()[:16]
+    name = PureWindowsPath(reference.certificate).name  # splits at either kind of slash
+    if reference.geometry is None:
+        where = ""
+    elif reference.geometry == "same":
+        where = ", in each geometry of the scan"
+    else:
+        where = f", at {reference.geometry}"
     return (
-        f"Compared with {reference.name}"
-        f"{where.get(reference.geometry, f', at {reference.geometry}')}; its values are those of "
-        f"{name} (SHA-256 {hashlib.sha256(content).hexdigest()[:16]})."
+        f"Compared with {reference.name}{where}; its values are those of "
+        f"{name} (SHA-256 {checksum})."
     )
 
 
 def room_temperatures_c(run: Run) -> Floats:
+    """Return the room temperature of each block for which one was read."""
     read = np.array([block.room_c for block in run.blocks()], dtype=float)
     return np.extract(np.isfinite(read), read)
 
 
 def flag_counts(run: Run, rows: Ints | slice = slice(None)) -> dict[str, int]:
+    """Count the rows that carry each flag, by the flag's name. Unused flags are left out."""
     counts = {flag.words: np.count_nonzero(run.results.flags[rows] & flag) for flag in Flag}
-    return {word: int(count) for word, count in counts.items() if count}
+    return {name: int(count) for name, count in counts.items() if count}
 
 
 def not_evaluated(run: Run) -> dict[str, int]:
-    """The effects that the uncertainty does not cover, and at how many points."""
+    """Count the points at which each effect is missing from the uncertainty, by its label."""
     missing = run.results.not_evaluated
     return {EFFECTS.get(effect, effect): int(where.sum()) for effect, where in missing.items()}
 
 
-def measured_rows(run: Run) -> Ints:
-    """The points that have a result. Refuses a run in which none has."""
-    if not len(rows := np.flatnonzero(np.isfinite(run.results.budget.value))):
-        raise RefusedError(f"{run.path}: no point has a result, so there is nothing to export")
-    return rows
-
-
-def require_one_position(run: Run, rows: Ints, format: str) -> None:
-    if (count := len(np.unique(run.results.points.position_mm[rows], axis=0))) > 1:
-        raise RefusedError(
-            f"{run.path}: has {count} positions on the sample, which {format} cannot tell apart; "
-            "use bird, dcc or results"
-        )
-
-
-def one_polarization(run: Run, rows: Ints, format: str) -> str:
-    """That of the incident light."""
-    if len(states := set(incident_states(run, rows))) > 1:
-        raise RefusedError(
-            f"{run.path}: mixes polarizations, which {format} cannot tell apart; "
-            "use bird, dcc or results"
-        )
-    return states.pop()
-
-
-def incident_states(run: Run, rows: Ints) -> list[str]:
-    states = run.results.points.polarization[rows].tolist()
-    return [state if state in ("s", "p") else "unpolarized" for state in states]
-
-
 def describe_omissions(run: Run, rows: Ints, *others: str) -> str:
-    lost = list(filter(None, others))
+    """Return a sentence on what an export leaves out. `others` adds the format's own omissions."""
+    omitted = list(others)
     if empty := len(run) - len(rows):
-        lost.append(f"{empty} point(s) without a result")
+        omitted.append(f"{empty} point(s) without a result")
     if f"{run.results.measurand}_s" in run.results.budgets:
-        lost.append("the s and p values behind the unpolarized ones")
+        omitted.append("the s and p values behind the unpolarized ones")
     if run.results.monte_carlo:
-        lost.append("the Monte Carlo intervals")
-    return f"Left out: {'; '.join(lost)}."
+        omitted.append("the Monte Carlo intervals")
+    return f"Left out: {'; '.join(omitted)}."
 
 
 def caveats(run: Run, rows: Ints) -> list[str]:
-    """What a reader of the values must know, a sentence each."""
-    said = [
-        f"{count} point(s) are flagged {word}. {FLAG_MEANINGS.get(word, '')}".strip()
-        for word, count in flag_counts(run, rows).items()
+    """Return a sentence for each flag on the rows, and one on the effects not evaluated."""
+    sentences = [
+        f"{count} point(s) are flagged {flag}. {FLAG_MEANINGS.get(flag, '')}".strip()
+        for flag, count in flag_counts(run, rows).items()
     ]
     if missing := not_evaluated(run):
-        said.append(f"Not in the uncertainty, at some points or all: {'; '.join(missing)}.")
-    return said
+        sentences.append(f"Not in the uncertainty, at some points or all: {'; '.join(missing)}.")
+    return sentences
 
 
 def comment_lines(texts: Sequence[str]) -> str:
-    """No line break in a user's text can end the comment."""
+    """Format each text as one `#` line, so that a line break in it cannot end the comment."""
     return "".join(f"# {one_line(text)}\n" for text in texts if text)
 
 
 def one_line(text: str) -> str:
+    """Replace each run of white space, including line breaks, by one space."""
     return " ".join(text.split())
 
 
 def describe_origin(run: Run) -> str:
+    """Return a sentence that identifies the run, the bench and the software version."""
     return (
         f"Run {run.setup.run_id} of {run.setup.started} on the bench {run.bench.name}, "
         f"by gonio {run.setup.software['gonio']}."
