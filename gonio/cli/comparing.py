@@ -64,17 +64,19 @@ def _print_comparison(compared: "Comparison") -> None:
         + ", SIMULATED" * compared.simulated
     )
     print(f"{tables.verdict(compared)}. u is a standard uncertainty; U(d) has k = 2.")
-    _print("Reference values", tables.references(compared))
-    evaluated = tables.evaluated(compared)
+    _print("Reference values", tables.references_table(compared))
+    evaluated = tables.with_consensus(compared)
     if len(evaluated) <= tables.MOST_DETAILED:
         for group, result in evaluated:
-            _print(tables.format_measurand(group.measurand), tables.equivalence(group, result))
+            _print(
+                tables.format_measurand(group.measurand), tables.equivalence_table(group, result)
+            )
     else:
         print("\nEach degree of equivalence is in --json and in the report.")
     if len(evaluated) > 1:
-        _print("Participants", tables.participants(compared))
-    _print("Compatibility of 0:45 and 45:0 (k = 2)", tables.compatibility(compared))
-    _print("Unmatched: fewer than two labs in the mean", tables.unmatched(compared))
+        _print("Participants", tables.participants_table(compared))
+    _print("Compatibility of 0:45 and 45:0 (k = 2)", tables.compatibility_table(compared))
+    _print("Unmatched: fewer than two labs in the mean", tables.unmatched_table(compared))
 
 
 def _print(heading: str, table: "TextTable") -> None:

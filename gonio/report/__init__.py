@@ -1,1 +1,1 @@
-"""Plots and HTML reports."""
+"""Plots, HTML reports, and the text in which the front ends show results."""

@@ -31,15 +31,17 @@ _POLARIZATIONS = {
 
 
 def report_html(run: Run) -> str:
+    """Return a run's calibration report as a self-contained HTML page."""
     results, stamp = run.results, stamp_of(run)
     plots = plots_of(run)
     if len(run) == 1:
         plots.pop("points", None)
     pictures = {name: picture_of(plot, stamp) for name, plot in plots.items()}
     budget_picture = pictures.pop("budget", None)
+    title = f"Calibration report: {run.sample}"
     return render(
         "certificate",
-        title=f"Calibration report: {run.sample}" + f" ({stamp})" * bool(stamp),
+        title=f"{title} ({stamp})" if stamp else title,
         footer="Calibration report " + re.sub(r"[^0-9A-Za-z-]", "", run.setup.run_id),
         stamp=stamp,
         warnings=statements.warnings_of(run),
@@ -47,7 +49,7 @@ def report_html(run: Run) -> str:
         address=_address(run.bench.lab),
         summary=_summary(run),
         quantity=results.quantity,
-        convention=_convention(),
+        convention=_convention_image(),
         method=run.bench.method,
         method_description=statements.describe_method(run),
         conditions=_conditions(run),
@@ -67,11 +69,12 @@ def report_html(run: Run) -> str:
 
 
 def write_report(run: Run, out: Path | None) -> None:
+    """Write a run's calibration report to a file, or for None to standard output."""
     write_page(report_html(run), out)
 
 
 @cache
-def _convention() -> str:
+def _convention_image() -> str:
     return data_url(convention_figure())
 
 
@@ -82,13 +85,17 @@ def _address(lab: Lab) -> list[str]:
 
 
 def _summary(run: Run) -> dict[str, str]:
+    """Return the facts at the head of the report, by label. The page omits empty ones."""
     sample, points = run.scan.sample if run.scan else None, run.results.points
     geometries = list(dict.fromkeys(map(tuple, points.angles_deg.tolist())))
     listed = "; ".join(map(format_geometry, geometries[:_MOST_NAMED]))
     if len(geometries) > _MOST_NAMED:
-        theta_i, _, theta_r, _ = (_extent(angles, "°") for angles in points.angles_deg.T)
+        theta_i, _, theta_r, _ = (_format_range(angles, "°") for angles in points.angles_deg.T)
         listed = f"{len(geometries):,}, with θi {theta_i} and θr {theta_r}"
     measured = int(np.isfinite(run.results.budget.value).sum())
+    count = f"{len(run):,}"
+    if measured < len(run):
+        count += f", of which {measured:,} have a result"
     dates = dict.fromkeys(filter(None, (run.setup.started[:10], run.history.ended[:10])))
     return {
         "Sample": run.sample,
@@ -97,30 +104,32 @@ def _summary(run: Run) -> dict[str, str]:
         "Customer": sample.customer if sample else "",
         "Quantity": run.results.quantity.title,
         "Geometry" if len(geometries) == 1 else "Geometries": listed,
-        "Wavelength": _extent(points.wavelength_nm, " nm"),
-        "Points": f"{len(run):,}"
-        + f", of which {measured:,} have a result" * (measured < len(run)),
+        "Wavelength": _format_range(points.wavelength_nm, " nm"),
+        "Points": count,
         "Evaluated" if run.setup.kind == "table" else "Measured": " to ".join(dates),
         "Identifier": run.setup.run_id,
     }
 
 
-def _extent(values: Floats, unit: str) -> str:
+def _format_range(values: Floats, unit: str) -> str:
     low, high = (f"{round(float(end), 3):g}{unit}" for end in (values.min(), values.max()))
     return low if low == high else f"{low} to {high}"
 
 
 def _conditions(run: Run) -> dict[str, str]:
+    """Return the conditions of the measurement, by label. The page omits empty ones."""
     bench, optics, points = run.bench, run.bench.optics, run.results.points
     states = dict.fromkeys(points.polarization.tolist())
     light = "; ".join(_POLARIZATIONS.get(state, state) for state in states)
     if f"{run.results.measurand}_s" in run.results.budgets:
         light += ", as the mean of s and p"
-    ring_deg = np.degrees(
+    ring_half_angle_deg = np.degrees(
         np.arctan(np.sqrt(optics.aperture_area_mm2.value / np.pi) / optics.distance_mm.value)
     )
-    cones = (optics.fixed_half_angle_deg, ring_deg)[:: -1 if bench.source_on_ring else 1]
-    room = statements.room_temperatures_c(run)
+    half_angles_deg = [optics.fixed_half_angle_deg, ring_half_angle_deg]  # source, then detector
+    if bench.source_on_ring:
+        half_angles_deg.reverse()
+    room_c = statements.room_temperatures_c(run)
     positions = np.unique(points.position_mm, axis=0)
     position = "({:g}, {:g}) mm".format(*positions[0]) if positions.any() else "the centre"
     duration_s = run.history.duration_s
@@ -129,17 +138,22 @@ def _conditions(run: Run) -> dict[str, str]:
         "Described in": bench.publication,
         "Incident light": light,
         "Spectral bandwidth": f"{statements.bandwidth_nm(run):g} nm (FWHM)",
-        "Half-angles": "{:.2g}° of the illumination, {:.2g}° of the detection".format(*cones),
+        "Half-angles": "{:.2g}° of the illumination, {:.2g}° of the detection".format(
+            *half_angles_deg
+        ),
         "Areas": f"{optics.spot_diameter_mm:g} mm lit and {optics.field_of_view_mm:g} mm viewed, "
         "as diameters along the normal",
         "Place on the sample": position if len(positions) == 1 else f"{len(positions):,} positions",
         "Readings": _readings(run),
-        "Room temperature": _extent(room.round(1), " °C") if len(room) else "not in the run file",
+        "Room temperature": _format_range(room_c.round(1), " °C")
+        if len(room_c)
+        else "not in the run file",
         "Duration": format_duration(duration_s) if duration_s else "",
     }
 
 
 def _readings(run: Run) -> str:
+    """Say how many readings were taken, or where they came from."""
     if run.setup.kind == "table":
         return f"imported from {', '.join(run.setup.attachments)}"
     if run.setup.kind == "combined":
@@ -153,53 +167,61 @@ def _readings(run: Run) -> str:
 
 def _traceability(run: Run) -> list[str]:
     optics = run.bench.optics
-    said = [run.bench.lab.traceability or "The laboratory has made no statement of traceability."]
+    paragraphs = [
+        run.bench.lab.traceability or "The laboratory has made no statement of traceability."
+    ]
     if run.simulated:
-        said.insert(
+        paragraphs.insert(
             0, "Simulated values are traceable to nothing. What follows describes the bench."
         )
     if standard := statements.describe_standard(run):
-        said.append(standard)
+        paragraphs.append(standard)
     elif run.results.quantity.per_solid_angle and not run.bench.is_relative:
-        said.append(
-            f"The scale rests on the aperture's area, {_stated(optics.aperture_area_mm2, 'mm²')}, "
-            f"and its distance, {_stated(optics.distance_mm, 'mm')}; u is a standard uncertainty."
+        area = _format_estimate(optics.aperture_area_mm2, "mm²")
+        distance = _format_estimate(optics.distance_mm, "mm")
+        paragraphs.append(
+            f"The scale rests on the aperture's area, {area}, and its distance, {distance}; "
+            "u is a standard uncertainty."
         )
-    return said
+    return paragraphs
 
 
-def _stated(stated: InputEstimate, unit: str) -> str:
-    value, u = rounded(stated.value, stated.standard_u)
+def _format_estimate(estimate: InputEstimate, unit: str) -> str:
+    value, u = rounded(estimate.value, estimate.standard_u)
     return f"{value} {unit} (u = {u} {unit})".replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def _records(run: Run) -> TextTable:
-    rows = [
-        (
-            record.kind + " (simulated)" * record.simulated,
-            str(record.date),
-            f"{record.valid_until}"
-            + " (EXPIRED)" * (str(record.valid_until) < run.setup.started[:10]),
-            record.summary,
-            record.run_id[:8] or record.run,
-        )
-        for record in run.bench.records
-    ]
+    """Return the table of the calibration records that the bench applied."""
+    rows = []
+    for record in run.bench.records:
+        kind = f"{record.kind} (simulated)" if record.simulated else record.kind
+        valid_until = str(record.valid_until)
+        if valid_until < run.setup.started[:10]:
+            valid_until += " (EXPIRED)"
+        origin = record.run_id[:8] or record.run
+        rows.append((kind, str(record.date), valid_until, record.summary, origin))
     return TextTable(("Record", "Date", "Valid until", "Result", "Run"), rows, (0, 3, 4))
 
 
 def _remarks(run: Run) -> list[str]:
-    events = Counter(text for _, text in run.history.log)
+    """Return the run's notes, why it ended early, and its log without repeats."""
+    logged = Counter(text for _, text in run.history.log)
     remarks = [*run.setup.notes]
-    if not run.complete and not any(run.history.reason in text for text in events):
+    if not run.complete and not any(run.history.reason in text for text in logged):
         remarks.append(run.history.reason)
-    remarks += (f"Logged{f' {n} times' * (n > 1)}: {text}" for text, n in events.items())
-    for path in run.setup.scan.named if run.setup.scan else ():  # the lab's folders are its own
-        remarks = [text.replace(path, PureWindowsPath(path).name) for text in remarks]
+    for text, count in logged.items():
+        remarks.append(f"Logged {count} times: {text}" if count > 1 else f"Logged: {text}")
+    if run.setup.scan:
+        # The report goes to a customer, who should not see the lab's folders.
+        for path in run.setup.scan.named:
+            remarks = [text.replace(path, PureWindowsPath(path).name) for text in remarks]
     return truncated_list(list(filter(None, remarks)), _MOST_REMARKS)
 
 
 def _instruments(run: Run) -> TextTable:
     drivers = {name: entry.driver for name, entry in run.bench.instruments.items()}
-    rows = [(name, drivers.get(name, ""), said) for name, said in run.history.identities.items()]
+    rows = [
+        (name, drivers.get(name, ""), identity) for name, identity in run.history.identities.items()
+    ]
     return TextTable(("Instrument", "Driver", "Identity, as it reported it"), rows, (0, 1, 2))

@@ -22,7 +22,7 @@ _LONGEST_TITLE = 100
 
 
 def characterization_figure(plots: Sequence[PlotData], stamp: str, subject: str) -> Figure:
-    """One figure of all the plots, each headed by the subject and stamped with the marks."""
+    """Return one figure of all the plots, each headed by the subject and with the stamp."""
     return compose_figure([_plot_of(each) for each in plots], stamp, subject)
 
 
@@ -65,6 +65,7 @@ def _draw_curves(curves: Curves, part: SubFigure) -> None:
 
 
 def _draw_map(data: DepartureMap, part: SubFigure) -> None:
+    """Draw cells if the places mostly fill a grid, and dots otherwise."""
     axes = part.subplots()
     xs, column = np.unique(data.x_mm.round(6), return_inverse=True)
     ys, row = np.unique(data.y_mm.round(6), return_inverse=True)

@@ -1,9 +1,12 @@
-"""A comparison's plots: those of Basic et al. (2023) for single points, and those of
-Strothkämper et al. (2017) for spectra."""
+"""The plots of a comparison.
+
+They follow Basic et al. (2023) for single points, and Strothkämper et al. (2017) for spectra.
+"""
 
 import math
 import textwrap
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,85 +17,104 @@ from matplotlib.lines import Line2D
 from gonio.comparison import Comparison, Consensus, Group, Measurand
 from gonio.comparison.methods import COVERAGE
 from gonio.model.arrays import Floats
-from gonio.report.comparison_tables import evaluated, format_measurand, labs_of, quantity_label
+from gonio.report.comparison_tables import format_measurand, labs_of, quantity_label, with_consensus
 from gonio.report.curves import relative_percent
 from gonio.report.figures import COLOURS, WARNING_COLOUR, Plot, escape_label, style_axes, style_of
 
 _Evaluated: TypeAlias = list[tuple[Group, Consensus]]
 
-_LEAST_SPECTRUM = 4  # wavelengths
+_MIN_SPECTRUM_POINTS = 4
 _MOST_COLUMNS = 5
-_MOST_ACROSS = 32  # labs, in all the columns of a figure
+_MOST_LABS_ACROSS = 32  # in all the columns of a figure
 _MOST_BARS = 45
-_LEFT_OUT = " Open markers are not in the mean."
 
 
-class _Numbers(NamedTuple):
-    """A row for each measurand and a column for each lab; NaN where a lab gave nothing."""
+class _LabArrays(NamedTuple):
+    """The labs' results: a row for each measurand, a column for each lab, and NaN in gaps."""
 
     labs: list[str]
     value: Floats
-    expanded: Floats
-    adjusted: Floats  # with the interlaboratory term
-    d: Floats
+    expanded: Floats  # the expanded uncertainty, as reported
+    adjusted: Floats  # the same with the interlaboratory term
+    d: Floats  # the degree of equivalence, in percent if it is relative
     expanded_d: Floats
-    included: Floats
+    included: Floats  # 1 if the result is in the mean, and 0 if not
 
     @classmethod
-    def of(cls, part: _Evaluated, order: list[str]) -> "_Numbers":
-        present = {entry.lab for group, _ in part for entry in group.entries}
-        labs = [lab for lab in order if lab in present]
-        table = np.full((6, len(part), len(labs)), np.nan)
-        for row, (group, result) in enumerate(part):
+    def of(cls, groups: _Evaluated, all_labs: list[str]) -> "_LabArrays":
+        present = {entry.lab for group, _ in groups for entry in group.entries}
+        labs = [lab for lab in all_labs if lab in present]
+        table = np.full((6, len(groups), len(labs)), np.nan)
+        for row, (group, result) in enumerate(groups):
             scale = 100 if result.relative else 1
-            for at, entry in enumerate(group.entries):
+            for index, entry in enumerate(group.entries):
                 table[:, row, labs.index(entry.lab)] = (
-                    entry.value, COVERAGE * entry.u, COVERAGE * math.hypot(entry.u, result.s),
-                    scale * result.d[at], scale * result.expanded_d[at], entry.include,
-                )  # fmt: skip
+                    entry.value,
+                    COVERAGE * entry.u,
+                    COVERAGE * math.hypot(entry.u, result.s),
+                    scale * result.d[index],
+                    scale * result.expanded_d[index],
+                    entry.include,
+                )
         return cls(labs, *table)
+
+    def at(self, index: Any) -> list[Floats]:
+        """Index all six arrays alike, and return the parts in the order of the fields."""
+        arrays = (self.value, self.expanded, self.adjusted, self.d, self.expanded_d, self.included)
+        return [array[index] for array in arrays]
 
 
 def comparison_plots(comparison: Comparison) -> list[Plot]:
-    order = labs_of(comparison)
+    """Return a plot for each spectrum, and plots by sample of the points that form none.
+
+    A bar chart of χ² comes first, if the number of such single points suits one.
+    """
+    all_labs = labs_of(comparison)
     spectra: dict[Measurand, _Evaluated] = defaultdict(list)
-    for pair in evaluated(comparison):
+    for pair in with_consensus(comparison):
         spectra[pair[0].measurand._replace(wavelength_nm=None)].append(pair)
     samples: dict[Measurand, _Evaluated] = defaultdict(list)
     plots = []
-    for measurand, part in spectra.items():
-        known = sorted((p for p in part if p[0].measurand.wavelength_nm), key=_wavelength_nm)
-        if len(known) >= _LEAST_SPECTRUM:
-            plots.append(_spectrum_plot(measurand, known, order))
-            part = [pair for pair in part if not pair[0].measurand.wavelength_nm]
-        samples[measurand._replace(geometry=None)] += part
-    columns = min(max(_MOST_ACROSS // len(order), 1), _MOST_COLUMNS)
-    for measurand, part in samples.items():
-        for start in range(0, len(part), columns):
-            plots.append(_points_plot(measurand, part[start : start + columns], order))
-    points = [pair for part in samples.values() for pair in part]
-    return [_consistency_plot(points)] * (1 < len(points) <= _MOST_BARS) + plots
+    for measurand, groups in spectra.items():
+        known = sorted((p for p in groups if p[0].measurand.wavelength_nm), key=_wavelength_nm)
+        if len(known) >= _MIN_SPECTRUM_POINTS:
+            plots.append(_spectrum_plot(measurand, known, all_labs))
+            groups = [pair for pair in groups if not pair[0].measurand.wavelength_nm]
+        samples[measurand._replace(geometry=None)] += groups
+    columns = min(max(_MOST_LABS_ACROSS // len(all_labs), 1), _MOST_COLUMNS)
+    for measurand, groups in samples.items():
+        for start in range(0, len(groups), columns):
+            plots.append(_points_plot(measurand, groups[start : start + columns], all_labs))
+    points = [pair for groups in samples.values() for pair in groups]
+    if 1 < len(points) <= _MOST_BARS:
+        plots.insert(0, _consistency_plot(points))
+    return plots
 
 
 def _wavelength_nm(pair: tuple[Group, Consensus]) -> float:
     return pair[0].measurand.wavelength_nm or math.nan
 
 
-def _d_label(part: _Evaluated) -> str:
-    return "Degree of equivalence" + " / %" * part[0][1].relative
+def _d_label(groups: _Evaluated) -> str:
+    return "Degree of equivalence / %" if groups[0][1].relative else "Degree of equivalence"
 
 
-def _bars(axes: Axes, x: Any, y: Any, half: Any, included: Any, number: int) -> None:
+def _draw_error_bars(
+    axes: Axes, x: Any, y: Any, half_width: Any, included: Any, number: int
+) -> None:
+    """Draw results in the style of the lab `number`, with open markers if not in the mean."""
     style: dict[str, Any] = style_of(number) | {"markersize": 4, "linestyle": "none"}
-    axes.vlines(x, y - half, y + half, color=style["color"], linewidth=1)
+    axes.vlines(x, y - half_width, y + half_width, color=style["color"], linewidth=1)
     for state, face in ((1, style["color"]), (0, "white")):
         axes.plot(x, np.where(included == state, y, np.nan), markerfacecolor=face, **style)
 
 
-def _consistency_plot(part: _Evaluated) -> Plot:
+def _consistency_plot(groups: _Evaluated) -> Plot:
+    """Return a bar chart of each measurand's χ² and its limit."""
+
     def draw(figure: SubFigure) -> None:
-        axes, places = figure.subplots(), np.arange(len(part))
-        results = [result for _, result in part]
+        axes, places = figure.subplots(), np.arange(len(groups))
+        results = [result for _, result in groups]
         colours = [COLOURS[0] if result.consistent else WARNING_COLOUR for result in results]
         axes.barh(places, [result.chi2 for result in results], color=colours, height=0.65)
         axes.vlines([r.chi2_limit for r in results], places - 0.5, places + 0.5, color="black")
@@ -100,48 +122,37 @@ def _consistency_plot(part: _Evaluated) -> Plot:
             axes.set_xscale("symlog", linthresh=10)
             axes.xaxis.set_major_formatter("{x:g}")
         style_axes(axes)
-        names = [escape_label(format_measurand(group.measurand), 50) for group, _ in part]
+        names = [escape_label(format_measurand(group.measurand), 50) for group, _ in groups]
         axes.set_yticks(places, names, fontsize="small")
-        axes.set(xlabel="χ²", ylim=(len(part) - 0.5, -0.5))
+        axes.set(xlabel="χ²", ylim=(len(groups) - 0.5, -0.5))
 
     caption = "χ² before an interlaboratory term is added. The black line is its 95 % quantile."
-    return Plot("consistency", caption, 1 + 0.19 * len(part), draw)
+    return Plot("consistency", caption, 1 + 0.19 * len(groups), draw)
 
 
-def _points_plot(sample: Measurand, part: _Evaluated, order: list[str]) -> Plot:
+def _points_plot(sample: Measurand, groups: _Evaluated, all_labs: list[str]) -> Plot:
+    """Return the plot of a few measurands of one sample, with a column for each."""
+
     def draw(figure: SubFigure) -> None:
-        numbers = _Numbers.of(part, order)
-        grid = figure.subplots(3, len(part), sharex=True, squeeze=False, height_ratios=(3, 2, 3))
-        places = np.arange(len(numbers.labs))
-        for row, ((group, result), (upper, middle, lower)) in enumerate(
-            zip(part, grid.T, strict=True)
-        ):
-            half = COVERAGE * result.u_reference
-            upper.axhspan(result.reference - half, result.reference + half, color="#dddddd")
-            upper.axhline(result.reference, color="black", linewidth=0.8)
-            lower.axhline(0, color="black", linewidth=0.8)
-            value, expanded, adjusted, d, expanded_d, included = (n[row] for n in numbers[1:])
-            for at, lab in enumerate(numbers.labs):
-                _bars(upper, at, value[at], expanded[at], included[at], order.index(lab))
-                _bars(lower, at, d[at], expanded_d[at], included[at], order.index(lab))
-            sizes = relative_percent(np.array([expanded, adjusted]), value)
-            if result.s:
-                middle.plot(places, sizes[1], "D", color=COLOURS[0], markersize=4)
-            middle.plot(places, sizes[0], "o", color="black", markersize=3.5)
-            middle.set_ylim(0, 1.15 * np.nanmax(sizes, initial=0) or 1)
-            own = group.measurand._replace(
+        arrays = _LabArrays.of(groups, all_labs)
+        grid = figure.subplots(3, len(groups), sharex=True, squeeze=False, height_ratios=(3, 2, 3))
+        for row, (group, result) in enumerate(groups):
+            _draw_measurand(list(grid[:, row]), arrays, row, result, all_labs)
+            # The figure's title has the rest of the measurand.
+            varying = group.measurand._replace(
                 sample=None, polarization="unpolarized", quantity="value"
             )
-            if own.geometry or own.wavelength_nm:
-                upper.set_title(format_measurand(own).replace(", ", "\n"), fontsize="small")
-            for axes in (upper, middle, lower):
+            if varying.geometry or varying.wavelength_nm:
+                title = format_measurand(varying).replace(", ", "\n")
+                grid[0, row].set_title(title, fontsize="small")
+            for axes in grid[:, row]:
                 style_axes(axes)
-                axes.tick_params(labelsize="x-small" if len(part) > 2 else "small")
-            names = [escape_label(lab, 16) for lab in numbers.labs]
-            crowded = max(map(len, names)) * len(names) * len(part) > 70
-            lower.set_xticks(places, names, rotation=90 * crowded)
-            lower.set_xlim(-0.6, len(places) - 0.4)
-        labels = (quantity_label(sample), "U / %", _d_label(part))
+                axes.tick_params(labelsize="x-small" if len(groups) > 2 else "small")
+            names = [escape_label(lab, 16) for lab in arrays.labs]
+            crowded = max(map(len, names)) * len(names) * len(groups) > 70
+            grid[-1, row].set_xticks(np.arange(len(names)), names, rotation=90 if crowded else 0)
+            grid[-1, row].set_xlim(-0.6, len(names) - 0.4)
+        labels = (quantity_label(sample), "U / %", _d_label(groups))
         for axes, label in zip(grid[:, 0], labels, strict=True):
             axes.set_ylabel(label, fontsize="small")
 
@@ -151,28 +162,53 @@ def _points_plot(sample: Measurand, part: _Evaluated, order: list[str]) -> Plot:
         "interlaboratory term (blue). Bottom: the degrees of equivalence d, with U(d). "
         "Every expanded uncertainty has k = 2."
     )
-    return Plot(_title(sample), caption + _left_out(part), 4.9, draw)
+    return Plot(_title(sample), caption + _excluded_note(groups), 4.9, draw)
 
 
-def _spectrum_plot(measurand: Measurand, part: _Evaluated, order: list[str]) -> Plot:
+def _draw_measurand(
+    column: Sequence[Axes], arrays: _LabArrays, row: int, result: Consensus, all_labs: list[str]
+) -> None:
+    """Draw the values, their uncertainties and the degrees of equivalence, one below the other."""
+    upper, middle, lower = column
+    half_width = COVERAGE * result.u_reference
+    upper.axhspan(result.reference - half_width, result.reference + half_width, color="#dddddd")
+    upper.axhline(result.reference, color="black", linewidth=0.8)
+    lower.axhline(0, color="black", linewidth=0.8)
+    value, expanded, adjusted, d, expanded_d, included = arrays.at(row)
+    for x, lab in enumerate(arrays.labs):
+        number = all_labs.index(lab)
+        _draw_error_bars(upper, x, value[x], expanded[x], included[x], number)
+        _draw_error_bars(lower, x, d[x], expanded_d[x], included[x], number)
+    sizes = relative_percent(np.array([expanded, adjusted]), value)
+    places = np.arange(len(arrays.labs))
+    if result.s:
+        middle.plot(places, sizes[1], "D", color=COLOURS[0], markersize=4)
+    middle.plot(places, sizes[0], "o", color="black", markersize=3.5)
+    middle.set_ylim(0, 1.15 * np.nanmax(sizes, initial=0) or 1)
+
+
+def _spectrum_plot(measurand: Measurand, groups: _Evaluated, all_labs: list[str]) -> Plot:
+    """Return the plot of one sample and geometry against wavelength."""
+
     def draw(figure: SubFigure) -> None:
-        numbers, x = _Numbers.of(part, order), np.array(list(map(_wavelength_nm, part)))
+        arrays, x = _LabArrays.of(groups, all_labs), np.array(list(map(_wavelength_nm, groups)))
+        # Values, Uncertainties and Chi-squared, above the Degrees of equivalence.
         grid = figure.subplot_mosaic("VUC;DDD", height_ratios=(1, 1.15))
-        shift = 0.5 * np.diff(x).min() * np.linspace(-0.5, 0.5, len(numbers.labs))
+        shift = 0.5 * np.diff(x).min() * np.linspace(-0.5, 0.5, len(arrays.labs))
         handles = []
-        for at, lab in enumerate(numbers.labs):
-            value, expanded, _, d, expanded_d, included = (n[:, at] for n in numbers[1:])
-            known, number = np.isfinite(value), order.index(lab)
+        for index, lab in enumerate(arrays.labs):
+            value, expanded, _, d, expanded_d, included = arrays.at(np.s_[:, index])
+            known, number = np.isfinite(value), all_labs.index(lab)
             line: dict[str, Any] = style_of(number) | {"linewidth": 1, "markersize": 2}
             grid["V"].plot(x[known], value[known], **line)
             grid["U"].plot(x[known], relative_percent(expanded / COVERAGE, value)[known], **line)
-            _bars(grid["D"], x + shift[at], d, expanded_d, included, number)
+            _draw_error_bars(grid["D"], x + shift[index], d, expanded_d, included, number)
             handles.append(Line2D([], [], **style_of(number)))
-        grid["C"].plot(x, [result.chi2 for _, result in part], ".-", color="black", linewidth=1)
-        limits = [result.chi2_limit for _, result in part]
+        grid["C"].plot(x, [result.chi2 for _, result in groups], ".-", color="black", linewidth=1)
+        limits = [result.chi2_limit for _, result in groups]
         grid["C"].step(x, limits, "--", where="mid", color=WARNING_COLOUR, linewidth=1)
         grid["D"].axhline(0, color="black", linewidth=0.8)
-        labels = {"V": quantity_label(measurand), "U": "u / %", "C": "χ²", "D": _d_label(part)}
+        labels = {"V": quantity_label(measurand), "U": "u / %", "C": "χ²", "D": _d_label(groups)}
         for key, label in labels.items():
             style_axes(grid[key])
             grid[key].set_ylabel(label, fontsize="small")
@@ -181,7 +217,7 @@ def _spectrum_plot(measurand: Measurand, part: _Evaluated, order: list[str]) -> 
         for key in "UC":
             grid[key].set_ylim(bottom=0)
         grid["D"].set_xlabel("Wavelength / nm", fontsize="small")
-        names = [textwrap.fill(escape_label(lab), 22) for lab in numbers.labs]
+        names = [textwrap.fill(escape_label(lab), 22) for lab in arrays.labs]
         style: dict[str, Any] = {"frameon": False, "fontsize": "small", "ncols": 5}
         figure.legend(handles, names, loc="outside lower center", **style)
 
@@ -190,12 +226,14 @@ def _spectrum_plot(measurand: Measurand, part: _Evaluated, order: list[str]) -> 
         "quantile (dashed). Bottom: the degrees of equivalence d with U(d), k = 2, set slightly "
         "apart in wavelength."
     )
-    return Plot(_title(measurand), caption + _left_out(part), 4.9, draw)
+    return Plot(_title(measurand), caption + _excluded_note(groups), 4.9, draw)
 
 
 def _title(measurand: Measurand) -> str:
     return escape_label(format_measurand(measurand), 60)
 
 
-def _left_out(part: _Evaluated) -> str:
-    return _LEFT_OUT * any(not entry.include for group, _ in part for entry in group.entries)
+def _excluded_note(groups: _Evaluated) -> str:
+    if all(entry.include for group, _ in groups for entry in group.entries):
+        return ""
+    return " Open markers are not in the mean."

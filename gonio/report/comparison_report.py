@@ -16,11 +16,14 @@ _MOST_NOTES = 100
 
 
 def comparison_html(comparison: Comparison, files: Sequence[str], notes: Sequence[str]) -> str:
-    stamp, plots = "SIMULATED" * comparison.simulated, comparison_plots(comparison)
-    evaluated = tables.evaluated(comparison)
+    """Return the report as a self-contained page, which ends with the `files` and `notes`."""
+    stamp = "SIMULATED" if comparison.simulated else ""
+    plots = comparison_plots(comparison)
+    evaluated = tables.with_consensus(comparison)
     if len(evaluated) <= tables.MOST_DETAILED:
         degrees = [
-            (tables.format_measurand(g.measurand), tables.equivalence(g, r)) for g, r in evaluated
+            (tables.format_measurand(g.measurand), tables.equivalence_table(g, r))
+            for g, r in evaluated
         ]
     else:
         degrees = [
@@ -33,23 +36,23 @@ def comparison_html(comparison: Comparison, files: Sequence[str], notes: Sequenc
         "Quantity": tables.quantities_of(comparison),
         "Method": comparison.method,
         "Outcome": tables.verdict(comparison),
-        "Unmatched": f"{len(comparison.unmatched):,} measurand(s)" * bool(comparison.unmatched),
+        "Unmatched": f"{len(comparison.unmatched):,} measurand(s)" if comparison.unmatched else "",
         "Evaluated": f"{now_iso()[:10]}, with gonio {software_versions()['gonio']}",
     }
     return render(
         "comparison",
-        title="Comparison report" + f" ({stamp})" * bool(stamp),
+        title=f"Comparison report ({stamp})" if stamp else "Comparison report",
         footer="Comparison report",
         stamp=stamp,
         summary=summary,
         method=comparison.method,
-        participants=tables.participants(comparison),
-        references=tables.references(comparison).truncated(MOST_ROWS),
+        participants=tables.participants_table(comparison),
+        references=tables.references_table(comparison).truncated(MOST_ROWS),
         pictures=[picture_of(plot, stamp) for plot in evenly_spaced(plots, _MOST_PLOTS)],
         plots=len(plots),
         degrees=degrees,
-        compatibility=tables.compatibility(comparison).truncated(MOST_ROWS),
-        unmatched=tables.unmatched(comparison).truncated(MOST_ROWS),
+        compatibility=tables.compatibility_table(comparison).truncated(MOST_ROWS),
+        unmatched=tables.unmatched_table(comparison).truncated(MOST_ROWS),
         files=files,
         notes=truncated_list(notes, _MOST_NOTES),
     )

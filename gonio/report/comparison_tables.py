@@ -1,4 +1,8 @@
-"""A comparison as tables, the same at the terminal and in the report."""
+"""A comparison as tables, the same at the terminal and in the report.
+
+d is a lab's degree of equivalence, its deviation from the reference value, and U(d) is the expanded
+uncertainty of d. s is the interlaboratory term that some methods add to each lab's u.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -11,48 +15,59 @@ from gonio.report.table import TextTable
 from gonio.report.wording import format_geometry
 from gonio.uncertainty.rounding import rounded
 
-MOST_DETAILED = 30  # measurands
+MOST_DETAILED = 30  # with more measurands than this, they do not each get a table
 _LABS_ACROSS = 4
 _OTHER_LABELS = {"radiance_factor": "Radiance factor", "value": "Value"}
 
 
 def quantity_label(measurand: Measurand) -> str:
+    """Return the label of a measurand's quantity, with its unit."""
     known = quantities_by_column().get(measurand.quantity)
     return known.axis_label if known else _OTHER_LABELS[measurand.quantity]
 
 
 def format_measurand(measurand: Measurand) -> str:
+    """Name a measurand by its sample, geometry, wavelength and whatever else it states."""
     sample, geometry, wavelength_nm, polarization, quantity = measurand
     known = quantities_by_column().get(quantity)
-    parts = (
-        sample,
-        geometry and format_geometry(geometry),
-        wavelength_nm and f"{wavelength_nm:g} nm",
-        polarization != "unpolarized" and f"{polarization}-polarized",
-        quantity if known and not known.has_radiance_factor else "",
-    )
-    return ", ".join(str(part) for part in parts if part) or "all values"
+    parts = []
+    if sample:
+        parts.append(sample)
+    if geometry:
+        parts.append(format_geometry(geometry))
+    if wavelength_nm:
+        parts.append(f"{wavelength_nm:g} nm")
+    if polarization != "unpolarized":
+        parts.append(f"{polarization}-polarized")
+    if known and not known.has_radiance_factor:
+        parts.append(quantity)
+    return ", ".join(parts) or "all values"
 
 
-def evaluated(comparison: Comparison) -> list[tuple[Group, Consensus]]:
+def with_consensus(comparison: Comparison) -> list[tuple[Group, Consensus]]:
+    """Return the groups that have a reference value, each with its consensus."""
     return [(group, group.consensus) for group in comparison.groups if group.consensus]
 
 
 def labs_of(comparison: Comparison) -> list[str]:
+    """Return the labs' names, in the order in which they first appear."""
     return list(dict.fromkeys(entry.lab for g in comparison.groups for entry in g.entries))
 
 
 def quantities_of(comparison: Comparison) -> str:
+    """Return the labels of the compared quantities as one text."""
     return "; ".join(dict.fromkeys(quantity_label(g.measurand) for g in comparison.groups))
 
 
 def verdict(comparison: Comparison) -> str:
-    results = [result for _, result in evaluated(comparison)]
+    """Say how many measurands pass the test of consistency."""
+    results = [result for _, result in with_consensus(comparison)]
     passed = sum(result.consistent for result in results)
     return f"{passed:,} of {len(results):,} measurand(s) pass the χ² test at 95 %"
 
 
-def references(comparison: Comparison) -> TextTable:
+def references_table(comparison: Comparison) -> TextTable:
+    """Return the reference value and the χ² test of each measurand."""
     rows = [
         (
             format_measurand(group.measurand),
@@ -63,60 +78,70 @@ def references(comparison: Comparison) -> TextTable:
             "yes" if result.consistent else "NO",
             rounded(0, result.s)[1],
         )
-        for group, result in evaluated(comparison)
+        for group, result in with_consensus(comparison)
     ]
     return TextTable(
         ("Measurand", "Labs", "Reference", "u", "χ²", "Limit", "Consistent", "s"), rows
     )
 
 
-def _degrees(result: Consensus) -> list[tuple[str, str]]:
+def _rounded_degrees(result: Consensus) -> list[tuple[str, str]]:
+    """Return d and U(d) of each lab as text, in percent if they are relative."""
     scale = 100 if result.relative else 1
     return [
         rounded(*pair) for pair in zip(scale * result.d, scale * result.expanded_d, strict=True)
     ]
 
 
-def equivalence(group: Group, result: Consensus) -> TextTable:
+def equivalence_table(group: Group, result: Consensus) -> TextTable:
+    """Return each lab's value, weight and degree of equivalence for one measurand."""
     rows = []
-    for at, (entry, degree) in enumerate(zip(group.entries, _degrees(result), strict=True)):
-        outside = bool(abs(result.d[at]) > result.expanded_d[at])
-        remark = ", ".join(["|d| > U(d)"] * outside + ["not in the mean"] * (not entry.include))
-        weight = f"{result.weights[at]:.3f}"
+    for index, (entry, degree) in enumerate(
+        zip(group.entries, _rounded_degrees(result), strict=True)
+    ):
+        remarks = []
+        if abs(result.d[index]) > result.expanded_d[index]:
+            remarks.append("|d| > U(d)")
+        if not entry.include:
+            remarks.append("not in the mean")
+        remark = ", ".join(remarks)
+        weight = f"{result.weights[index]:.3f}"
         rows.append((entry.lab, *rounded(entry.value, entry.u), weight, *degree, remark))
-    unit = " / %" * result.relative
+    unit = " / %" if result.relative else ""
     return TextTable(("Lab", "Value", "u", "Weight", f"d{unit}", f"U(d){unit}", ""), rows, (0, 6))
 
 
 def equivalence_matrices(comparison: Comparison) -> Iterator[TextTable]:
-    """d ± U(d), with a row for each measurand and a few labs across."""
+    """Yield tables of d ± U(d), with a row for each measurand and a few labs across."""
     cells = [
         {
-            entry.lab: f"{d} ± {expanded}" + " %" * result.relative
-            for entry, (d, expanded) in zip(group.entries, _degrees(result), strict=True)
+            entry.lab: f"{d} ± {expanded} %" if result.relative else f"{d} ± {expanded}"
+            for entry, (d, expanded) in zip(group.entries, _rounded_degrees(result), strict=True)
         }
-        for group, result in evaluated(comparison)
+        for group, result in with_consensus(comparison)
     ]
-    names = [format_measurand(group.measurand) for group, _ in evaluated(comparison)]
+    names = [format_measurand(group.measurand) for group, _ in with_consensus(comparison)]
     labs = labs_of(comparison)
     for start in range(0, len(labs), _LABS_ACROSS):
         chosen = labs[start : start + _LABS_ACROSS]
         rows = [
-            (name, *(own.get(lab, "") for lab in chosen))
-            for name, own in zip(names, cells, strict=True)
-            if own.keys() & chosen
+            (name, *(by_lab.get(lab, "") for lab in chosen))
+            for name, by_lab in zip(names, cells, strict=True)
+            if by_lab.keys() & chosen
         ]
         if rows:
             yield TextTable(("Measurand", *chosen), rows)
 
 
-def participants(comparison: Comparison) -> TextTable:
+def participants_table(comparison: Comparison) -> TextTable:
+    """Return how each lab's results agree with the reference values, over all measurands."""
     ratios: dict[str, list[float]] = defaultdict(list)
     left_out: dict[str, int] = defaultdict(int)
-    for group, result in evaluated(comparison):
+    for group, result in with_consensus(comparison):
         for entry, d, expanded in zip(group.entries, result.d, result.expanded_d, strict=True):
             ratios[entry.lab].append(float(d / expanded) if expanded else 0.0)
-            left_out[entry.lab] += not entry.include
+            if not entry.include:
+                left_out[entry.lab] += 1
     rows = [
         (
             lab,
@@ -130,7 +155,8 @@ def participants(comparison: Comparison) -> TextTable:
     return TextTable(("Lab", "Compared", "Not in the mean", "|d| > U(d)", "Mean d/U(d)"), rows)
 
 
-def compatibility(comparison: Comparison) -> TextTable:
+def compatibility_table(comparison: Comparison) -> TextTable:
+    """Return each lab's results at 0:45 and 45:0, which reciprocity requires to agree."""
     rows = []
     for pair in comparison.compatibility:
         first, second = pair.at_0_45, pair.at_45_0
@@ -141,7 +167,8 @@ def compatibility(comparison: Comparison) -> TextTable:
     return TextTable(("Sample", "Lab", "0:45", "45:0", "Index", "Compatible"), rows, (0, 1))
 
 
-def unmatched(comparison: Comparison) -> TextTable:
+def unmatched_table(comparison: Comparison) -> TextTable:
+    """Return the results for which there is no reference value."""
     rows = [
         (format_measurand(group.measurand), entry.lab, *rounded(entry.value, entry.u))
         for group in comparison.unmatched

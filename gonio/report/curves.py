@@ -1,4 +1,4 @@
-"""Results, Stokes parameters and budgets against one variable."""
+"""Plots of results, Stokes parameters and uncertainty budgets against one variable."""
 
 from typing import Any
 
@@ -17,27 +17,32 @@ from gonio.uncertainty.budget import Budget
 MOST_CURVES = 8
 _MOST_MARKERS = 60
 _MOST_NAMES = 30
-_MOST_VECTORS = 1000  # points of a curve; a longer one is drawn as pixels, to bound a file's size
+_MOST_VECTOR_POINTS = 1000  # a longer curve is drawn as pixels, to bound the size of a file
 _MOST_EFFECTS = 7
-_ROUNDING = 1e-4  # of u; what is left of an effect that cancels
+_NEGLIGIBLE_REL = 1e-4  # of u; rounding leaves this much of an effect that cancels
 _STOKES_LABELS = ("s₁", "s₂", "s₃", "Degree of polarization")
 
 
 def relative_percent(part: Floats, value: Floats) -> Floats:
+    """Return `part` in percent of the magnitude of `value`, and NaN where that is 0."""
     return 100 * part / np.where(value == 0, np.nan, np.abs(value))
 
 
 def spans_decades(values: Floats, ratio: float = 100) -> bool:
+    """Whether values suit a logarithmic scale: all positive, and over `ratio` apart."""
     known = values[np.isfinite(values)]
     return bool(len(known) and known.min() > 0 and known.max() > ratio * known.min())
 
 
 def selection_note(family: Family, most: int, noun: str) -> str:
+    """Return a sentence to append to a caption if only `most` series are shown, or else ""."""
     count = len(family.groups)
     return f" Shown are {most} of {count:,} {noun}, evenly chosen." if count > most else ""
 
 
 def values_plot(results: Results, family: Family) -> Plot:
+    """Return the plot of a family's values, above their expanded uncertainties."""
+
     def draw(figure: SubFigure) -> None:
         upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 1))
         draw_values(upper, lower, results, family)
@@ -52,22 +57,25 @@ def values_plot(results: Results, family: Family) -> Plot:
 
 
 def draw_values(upper: Axes, lower: Axes, results: Results, family: Family) -> None:
+    """Draw a family's values into `upper`, and their expanded uncertainty in % into `lower`."""
     budget, (series, common) = results.budget, family.select(MOST_CURVES)
     _draw_series(upper, family, series, budget)
     relative = relative_percent(budget.k * budget.u, budget.value)
     for number, (_, rows) in enumerate(series):
-        lower.plot(family.x[rows], relative[rows], **_line(family, rows, number))
+        lower.plot(family.x[rows], relative[rows], **_line_style(family, rows, number))
     rows = np.concatenate([each.rows for each in series])
     if spans_decades(budget.value[rows]):
         upper.set_yscale("log")
     elif results.quantity.has_radiance_factor:
-        both_ways = (lambda f: np.multiply(f, np.pi), lambda beta: np.divide(beta, np.pi))
-        beta = upper.secondary_yaxis("right", both_ways)
+        conversions = (lambda f: np.multiply(f, np.pi), lambda beta: np.divide(beta, np.pi))
+        beta = upper.secondary_yaxis("right", conversions)
         beta.set_ylabel("Radiance factor β")
         beta.ticklabel_format(axis="y", useOffset=False)
-    _scale_from_zero(lower, relative[rows])
-    more = f" ({len(series)} of {len(family.groups):,} curves)" * (len(family.groups) > len(series))
-    upper.set_title((common + more).strip(), loc="left", fontsize="medium")
+    _choose_y_scale(lower, relative[rows])
+    title = common
+    if len(family.groups) > len(series):
+        title += f" ({len(series)} of {len(family.groups):,} curves)"
+    upper.set_title(title.strip(), loc="left", fontsize="medium")
     upper.set_ylabel(results.quantity.axis_label)
     lower.set_ylabel("U / %")
     _label_x(lower, family)
@@ -76,6 +84,8 @@ def draw_values(upper: Axes, lower: Axes, results: Results, family: Family) -> N
 
 
 def stokes_plot(results: Results, family: Family) -> Plot:
+    """Return the plot of s₁, s₂, s₃ and the degree of polarization."""
+
     def draw(figure: SubFigure) -> None:
         series, common = family.select(MOST_CURVES)
         grid = figure.subplots(2, 2, sharex=True)
@@ -97,15 +107,16 @@ def stokes_plot(results: Results, family: Family) -> Plot:
 
 
 def shares_by_effect(budget: Budget, rows: Any, most: int) -> dict[str, Floats]:
-    """Relative standard uncertainties in %, the largest first, and the smallest as one."""
-    shares = {
-        EFFECTS.get(effect, effect): relative_percent(budget.u_of_effect(effect), budget.value)[
-            rows
-        ]
-        for effect in budget.effects
-    }
+    """Return each effect's relative standard uncertainty in % at `rows`, the largest first.
+
+    Effects after the first `most` are combined into one entry, if there are several.
+    """
+    shares = {}
+    for effect in budget.effects:
+        share = relative_percent(budget.u_of_effect(effect), budget.value)
+        shares[EFFECTS.get(effect, effect)] = share[rows]
     sizes = {name: np.nansum(share**2) for name, share in shares.items()}
-    least = _ROUNDING**2 * sum(sizes.values())
+    least = _NEGLIGIBLE_REL**2 * sum(sizes.values())
     ranked = sorted((name for name in shares if sizes[name] > least), key=lambda name: -sizes[name])
     if len(ranked) <= most + 1:
         return {name: shares[name] for name in ranked}
@@ -114,20 +125,20 @@ def shares_by_effect(budget: Budget, rows: Any, most: int) -> dict[str, Floats]:
 
 
 def budget_plot(results: Results, family: Family) -> Plot:
+    """Return the plot of each effect's contribution along the family's first curve."""
     rows, budget = family.groups[0], results.budget
     where = ", ".join(family.descriptors(int(rows[0])))
 
     def draw(figure: SubFigure) -> None:
         axes, x = figure.subplots(), family.x[rows]
         total = relative_percent(budget.u, budget.value)[rows]
-        combined = _line(family, rows, 0)
+        combined = _line_style(family, rows, 0)
         combined.update(color="black", linewidth=2, zorder=3)
         axes.plot(x, total, label="Combined", **combined)
-        for number, (name, share) in enumerate(
-            shares_by_effect(budget, rows, _MOST_EFFECTS).items()
-        ):
-            axes.plot(x, share, label=escape_label(name, 60), **_line(family, rows, number))
-        if _scale_from_zero(axes, total):
+        shares = shares_by_effect(budget, rows, _MOST_EFFECTS)
+        for number, (name, share) in enumerate(shares.items()):
+            axes.plot(x, share, label=escape_label(name, 60), **_line_style(family, rows, number))
+        if _choose_y_scale(axes, total):
             axes.set_ylim(bottom=np.nanmin(total) / 30)
         axes.set_ylabel("Relative standard uncertainty / %")
         axes.set_title(where, loc="left", fontsize="medium")
@@ -140,6 +151,8 @@ def budget_plot(results: Results, family: Family) -> Plot:
 
 
 def point_budget_plot(results: Results, point: int) -> Plot:
+    """Return a bar chart of each effect's contribution at one point."""
+
     def draw(figure: SubFigure) -> None:
         axes, budget = figure.subplots(), results.budget
         shares = {"Combined": relative_percent(budget.u, budget.value)[point]}
@@ -160,34 +173,39 @@ def point_budget_plot(results: Results, point: int) -> Plot:
     return Plot("uncertainty budget", caption, 3.4, draw)
 
 
-def _line(family: Family, rows: Ints, number: int) -> dict[str, Any]:
+def _line_style(family: Family, rows: Ints, number: int) -> dict[str, Any]:
     style = style_of(number) | {"linewidth": 1.2, "markersize": 3.5}
     if family.point_label:
         style["linestyle"] = "none"
     elif len(rows) > _MOST_MARKERS:
         style |= {"marker": ".", "markersize": 1.5}  # a result between two gaps has no line
-    return style | {"rasterized": len(rows) > _MOST_VECTORS}
+    return style | {"rasterized": len(rows) > _MOST_VECTOR_POINTS}
 
 
 def _draw_series(axes: Axes, family: Family, series: list[Series], budget: Budget) -> None:
+    """Draw curves with their expanded uncertainty, and a cross for each missing result."""
     for number, (label, rows) in enumerate(series):
-        x, value, half = family.x[rows], budget.value[rows], (budget.k * budget.u)[rows]
-        line = _line(family, rows, number)
+        x, value, expanded = family.x[rows], budget.value[rows], (budget.k * budget.u)[rows]
+        line = _line_style(family, rows, number)
         shade = {"color": line["color"], "rasterized": line["rasterized"]}
         axes.plot(x, value, label=label, **line)
+        # A band cannot show the uncertainty of a point without neighbours, so that gets a bar.
         gaps = np.isnan(np.pad(value, 1, constant_values=np.nan))
-        alone = (gaps[:-2] & gaps[2:]) | bool(family.point_label)
-        axes.vlines(x[alone], (value - half)[alone], (value + half)[alone], **shade)
+        as_bar = (gaps[:-2] & gaps[2:]) | bool(family.point_label)
+        axes.vlines(x[as_bar], (value - expanded)[as_bar], (value + expanded)[as_bar], **shade)
         if not family.point_label:
-            axes.fill_between(x, value - half, value + half, alpha=0.25, linewidth=0, **shade)
+            axes.fill_between(
+                x, value - expanded, value + expanded, alpha=0.25, linewidth=0, **shade
+            )
         if len(empty := x[np.isnan(value)]):
-            along = axes.get_xaxis_transform()
-            axes.plot(empty, np.full(len(empty), 0.03), "x", ms=4, transform=along, **shade)
+            on_x_axis = axes.get_xaxis_transform()
+            axes.plot(empty, np.full(len(empty), 0.03), "x", ms=4, transform=on_x_axis, **shade)
 
 
-def _scale_from_zero(axes: Axes, values: Floats) -> bool:
-    """Unless the values need a logarithmic scale; says whether they do."""
-    if logarithmic := spans_decades(values, 20):
+def _choose_y_scale(axes: Axes, values: Floats) -> bool:
+    """Make the y axis logarithmic, or else linear from 0. Return whether it is logarithmic."""
+    logarithmic = spans_decades(values, 20)
+    if logarithmic:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
     else:

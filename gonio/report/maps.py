@@ -1,4 +1,4 @@
-"""Results over the hemisphere and over the sample. Nothing is interpolated."""
+"""Maps of results over the hemisphere and over the sample. Nothing is interpolated."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,18 +20,20 @@ from gonio.report.series import Family
 _MOST_MAPS = 4
 _PIXELS = 360
 _MOST_DOTS = 400
-_CELLS = "Each cell takes the colour of its nearest point; grey cells have no result."
+_CELLS_CAPTION = "Each cell takes the colour of its nearest point; grey cells have no result."
 
 
 def hemisphere_plot(results: Results, family: Family) -> Plot:
+    """Return polar maps of the values over the viewing directions."""
+
     def draw_one(axes: Axes, rows: Ints) -> tuple[AxesImage, str]:
         xy, value = family.x[rows], results.budget.value[rows]
         norm = LogNorm() if spans_decades(value, 30) else Normalize()
-        image = _cells(axes, xy, value, np.zeros(2), 90, 7, norm=norm, cmap="viridis")
+        image = _draw_cells(axes, xy, value, np.zeros(2), 90, 7, norm=norm, cmap="viridis")
         rim = Circle((0, 0), min(np.hypot(*xy.T).max() + 3, 90), transform=axes.transData)
         for each in axes.images:
             each.set_clip_path(rim)
-        _polar_grid(axes, *results.points.angles_deg[rows[0], :2])
+        _draw_polar_grid(axes, *results.points.angles_deg[rows[0], :2])
         return image, results.quantity.axis_label
 
     transmitted = results.quantity.transmitted
@@ -40,38 +42,46 @@ def hemisphere_plot(results: Results, family: Family) -> Plot:
         "and the angle is φr. The star marks the source's direction, the ring the "
         f"{results.quantity.beam_name} one."
     )
-    return _maps(f"{results.quantity.label} over the hemisphere", caption, family, draw_one)
+    return _map_grid(f"{results.quantity.label} over the hemisphere", caption, family, draw_one)
 
 
 def surface_plot(results: Results, family: Family) -> Plot:
+    """Return maps of the values' deviation from their mean over the sample."""
+
     def draw_one(axes: Axes, rows: Ints) -> tuple[AxesImage, str]:
         xy, value = family.x[rows], results.budget.value[rows]
         mean = np.full(len(rows), np.nanmean(value))
         centre = (xy.min(axis=0) + xy.max(axis=0)) / 2
-        reach = np.ptp(xy, axis=0).max() * (0.5 + 0.7 / np.sqrt(len(rows)))
+        half_width = np.ptp(xy, axis=0).max() * (0.5 + 0.7 / np.sqrt(len(rows)))
         deviation = relative_percent(value - mean, mean)
-        image = _cells(axes, xy, deviation, centre, reach, 2, norm=CenteredNorm(), cmap="RdBu_r")
+        image = _draw_cells(
+            axes, xy, deviation, centre, half_width, 2, norm=CenteredNorm(), cmap="RdBu_r"
+        )
         axes.set(xlabel="x / mm", ylabel="y / mm")
         return image, "Deviation from the mean / %"
 
     caption = "The deviation of each position from the mean of all."
-    return _maps(f"{results.quantity.label} over the sample", caption, family, draw_one)
+    return _map_grid(f"{results.quantity.label} over the sample", caption, family, draw_one)
 
 
-def _maps(
+def _map_grid(
     title: str,
     caption: str,
     family: Family,
     draw_one: Callable[[Axes, Ints], tuple[AxesImage, str]],
 ) -> Plot:
+    """Lay out a family's maps in two columns. `draw_one` returns its image and scale label."""
     series, common = family.select(_MOST_MAPS)
-    lines = (len(series) + 1) // 2
+    grid_rows = (len(series) + 1) // 2
 
     def draw(figure: SubFigure) -> None:
-        alone = len(series) == 1  # then it stands in the middle
-        grid = figure.add_gridspec(lines, 2 + alone, width_ratios=(1, 3.6, 1) if alone else None)
-        for place, (label, rows) in enumerate(series, alone):
-            axes = figure.add_subplot(grid[place])
+        if len(series) == 1:  # centred between two empty cells
+            cells = [figure.add_gridspec(1, 3, width_ratios=(1, 3.6, 1))[1]]
+        else:
+            grid = figure.add_gridspec(grid_rows, 2)
+            cells = [grid[index] for index in range(len(series))]
+        for cell, (label, rows) in zip(cells, series, strict=True):
+            axes = figure.add_subplot(cell)
             image, quantity = draw_one(axes, rows)
             bar = figure.colorbar(image, ax=axes, shrink=0.75, pad=0.03)
             bar.set_label(quantity, fontsize="small")
@@ -79,36 +89,49 @@ def _maps(
                 bar.ax.ticklabel_format(axis="y", useOffset=False)
             axes.set_title(", ".join(filter(None, (label, common))), fontsize="medium")
 
-    caption = f"{caption} {_CELLS}{selection_note(family, _MOST_MAPS, 'maps')}"
-    return Plot(title, caption, 4.4 if len(series) == 1 else 0.3 + 3.3 * lines, draw)
+    caption = f"{caption} {_CELLS_CAPTION}{selection_note(family, _MOST_MAPS, 'maps')}"
+    return Plot(title, caption, 4.4 if len(series) == 1 else 0.3 + 3.3 * grid_rows, draw)
 
 
-def _cells(
-    axes: Axes, xy: Floats, value: Floats, centre: Floats, reach: float, near: int, **colours: Any
+def _draw_cells(
+    axes: Axes,
+    xy: Floats,
+    value: Floats,
+    centre: Floats,
+    half_width: float,
+    neighbours: int,
+    **colours: Any,
 ) -> AxesImage:
-    """A cell ends at three quarters of the way to its point's `near`-th nearest, itself counted."""
-    places, place = np.unique(xy.round(6), axis=0, return_inverse=True)
+    """Draw a square image in which each pixel has the value of the nearest point.
+
+    Repeated points are averaged. So that unmeasured areas stay blank, a point's cell ends at three
+    quarters of the radius that holds `neighbours` points, itself included.
+    """
+    unique_xy, index = np.unique(xy.round(6), axis=0, return_inverse=True)
     known = np.isfinite(value)
-    counts = np.bincount(place[known], minlength=len(places))
-    means = np.bincount(place[known], value[known], len(places)) / np.where(counts, counts, np.nan)
-    tree = KDTree(places)
-    limits = 0.75 * tree.query(places, [min(near, len(places))])[0][:, 0]
-    steps = ((np.arange(_PIXELS) + 0.5) / _PIXELS * 2 - 1) * reach
+    counts = np.bincount(index[known], minlength=len(unique_xy))
+    means = np.bincount(index[known], value[known], len(unique_xy)) / np.where(
+        counts, counts, np.nan
+    )
+    tree = KDTree(unique_xy)
+    limits = 0.75 * tree.query(unique_xy, [min(neighbours, len(unique_xy))])[0][:, 0]
+    steps = ((np.arange(_PIXELS) + 0.5) / _PIXELS * 2 - 1) * half_width
     distance, nearest = tree.query(np.stack(np.meshgrid(steps, steps), axis=-1) + centre)
     inside = distance <= limits[nearest]
     x, y = centre
-    shown: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
-    shown["extent"] = (x - reach, x + reach, y - reach, y + reach)
+    image_options: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
+    image_options["extent"] = (x - half_width, x + half_width, y - half_width, y + half_width)
     if not counts.all():
         empty = np.where(inside & (counts[nearest] == 0), 0.8, np.nan)
-        axes.imshow(empty, cmap="gray", vmin=0, vmax=1, **shown)
-    image = axes.imshow(np.where(inside, means[nearest], np.nan), **colours, **shown)
-    if len(places) <= _MOST_DOTS:
-        axes.plot(*places.T, ".", color="black", markersize=1.5, alpha=0.6)
+        axes.imshow(empty, cmap="gray", vmin=0, vmax=1, **image_options)
+    image = axes.imshow(np.where(inside, means[nearest], np.nan), **colours, **image_options)
+    if len(unique_xy) <= _MOST_DOTS:
+        axes.plot(*unique_xy.T, ".", color="black", markersize=1.5, alpha=0.6)
     return image
 
 
-def _polar_grid(axes: Axes, theta_i: float, phi_i: float) -> None:
+def _draw_polar_grid(axes: Axes, theta_i: float, phi_i: float) -> None:
+    """Draw the circles and spokes, and mark the source's and the specular direction."""
     for radius in (30, 60, 90):
         axes.add_patch(Circle((0, 0), radius, fill=False, color="#777777", linewidth=0.5))
     for phi in range(0, 360, 90):

@@ -1,4 +1,4 @@
-"""A run's results as plots."""
+"""Chooses the plots that suit a run's results, and puts them into figures."""
 
 from collections.abc import Sequence
 
@@ -15,11 +15,17 @@ _MOST_IN_A_COLUMN = 3
 
 
 def stamp_of(run: Run) -> str:
-    return ", ".join(["SIMULATED"] * run.simulated + ["UNFINISHED"] * (not run.complete))
+    """Return the warning that each plot and page of a run carries, or "" if it needs none."""
+    warnings = []
+    if run.simulated:
+        warnings.append("SIMULATED")
+    if not run.complete:
+        warnings.append("UNFINISHED")
+    return ", ".join(warnings)
 
 
 def plots_of(run: Run) -> dict[str, Plot]:
-    """Whichever the points support; none while no point has a result."""
+    """Return the plots that a run's points support, by name. Without a result there are none."""
     results = run.results
     measured = np.flatnonzero(np.isfinite(results.budget.value))
     if not len(measured):
@@ -34,7 +40,7 @@ def plots_of(run: Run) -> dict[str, Plot]:
     first = next(iter(families.values()), None) or grouper.every_point()
     if "dop" in results.budgets:
         plots["stokes"] = curves.stokes_plot(results, first)
-    if first.point_label is None:
+    if first.point_label is None:  # its x axis is a real variable
         plots["budget"] = curves.budget_plot(results, first)
     elif len(nonzero := measured[results.budget.value[measured] != 0]):
         plots["budget"] = curves.point_budget_plot(results, int(nonzero[0]))
@@ -42,7 +48,7 @@ def plots_of(run: Run) -> dict[str, Plot]:
 
 
 def figures_of(run: Run) -> dict[str, Figure]:
-    """A figure for each plot, by the plot's name."""
+    """Return a figure for each plot, by the plot's name."""
     return {
         name: compose_figure([plot], stamp_of(run), run.sample)
         for name, plot in plots_of(run).items()
@@ -50,18 +56,19 @@ def figures_of(run: Run) -> dict[str, Figure]:
 
 
 def overview(run: Run, only: Sequence[str] = ()) -> Figure:
-    """The run's plots, or those named, in one figure."""
+    """Return one figure with all of a run's plots, or with those named in `only`."""
     if not (plots := plots_of(run)):
         raise RefusedError(f"{run.path}: no point has a result, so there is nothing to plot")
     for name in only:
         if name not in plots:
             raise RefusedError(f"{run.path}: has no plot {name!r}; {suggest(name, plots)}")
     chosen = [plots[name] for name in dict.fromkeys(only or plots)]
-    return compose_figure(chosen, stamp_of(run), run.sample, 1 + (len(chosen) > _MOST_IN_A_COLUMN))
+    columns = 2 if len(chosen) > _MOST_IN_A_COLUMN else 1
+    return compose_figure(chosen, stamp_of(run), run.sample, columns)
 
 
 def side_by_side(runs: Sequence[Run]) -> Figure:
-    """Each run against what varies in it, with its 95 % band, above its expanded uncertainty."""
+    """Return one figure with the first plot of values of each run, next to each other."""
     figure = Figure(figsize=(5.8 * len(runs), 4.2), layout="constrained")
     for part, run in zip(figure.subfigures(1, len(runs), squeeze=False).flat, runs, strict=True):
         grouper = PointGrouper(run.results)

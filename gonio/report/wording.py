@@ -1,4 +1,4 @@
-"""How results are put into words, the same at the terminal, in the console and in reports."""
+"""Formats geometries, durations and results, alike for the terminal, the console and reports."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from gonio.uncertainty.rounding import concise
 
 
 def format_geometry(angles_deg: Sequence[float]) -> str:
-    """As a scan file takes it: `0:45` and `6:-6` in the plane, else `45,0:45,90`."""
+    """Format θi, φi, θr, φr as in a scan file: `0:45` or `6:-6` in plane, else `45,0:45,90`."""
     theta_i, phi_i, theta_r, phi_r = (round(float(angle), 4) for angle in angles_deg)
     if phi_i == 0 and (phi_r == 0 or (phi_r == 180 and theta_r > 0)):
         return f"{theta_i:g}:{-theta_r if phi_r else theta_r:g}"
@@ -17,10 +17,12 @@ def format_geometry(angles_deg: Sequence[float]) -> str:
 
 
 def format_point_count(count: int) -> str:
-    return f"{count:,} point{'s' * (count != 1)}"
+    """Format a number of points, as in "1 point" or "1,200 points"."""
+    return "1 point" if count == 1 else f"{count:,} points"
 
 
 def format_duration(duration_s: float) -> str:
+    """Format a duration in its two largest units, as in "3 h 20 min"."""
     minutes, seconds = divmod(round(duration_s), 60)
     hours, minutes = divmod(minutes, 60)
     if hours >= 48:
@@ -31,7 +33,7 @@ def format_duration(duration_s: float) -> str:
 
 
 def percent(relative: float) -> str:
-    """Two significant digits."""
+    """Format a fraction in percent, to two significant digits. Return "" if it is not finite."""
     if not math.isfinite(relative):
         return ""
     value = float(f"{100 * relative:.1e}")
@@ -40,16 +42,17 @@ def percent(relative: float) -> str:
 
 
 def format_point(results: Results, point: int) -> str:
+    """Format a point's geometry, wavelength, position and polarization, padded to line up."""
     points = results.points
-    words = f"{format_geometry(points.angles_deg[point]):>14} {points.wavelength_nm[point]:6g} nm"
+    text = f"{format_geometry(points.angles_deg[point]):>14} {points.wavelength_nm[point]:6g} nm"
     if points.position_mm.any():
-        words += "  at ({:g}, {:g}) mm".format(*points.position_mm[point])
+        text += "  at ({:g}, {:g}) mm".format(*points.position_mm[point])
     state = str(points.polarization[point])
-    return f"{words}  {state}" if state in ("s", "p") else words
+    return f"{text}  {state}" if state in ("s", "p") else text
 
 
 def format_result(results: Results, point: int) -> str:
-    """The value with its standard uncertainty in brackets, and the flags."""
+    """Format a point's value with its standard uncertainty in parentheses, and its flags."""
     value, u = float(results.budget.value[point]), float(results.budget.u[point])
     flags = Flag(int(results.flags[point])).words
     if math.isnan(value):
@@ -58,8 +61,11 @@ def format_result(results: Results, point: int) -> str:
     parts = [f"{quantity.label} {concise(value, u)} {quantity.unit}".strip()]
     if quantity.has_radiance_factor:
         parts.append(f"β {concise(math.pi * value, math.pi * u)}")
-    parts.append(f"u {percent(u / abs(value))}" if value else "")
+    if value:
+        parts.append(f"u {percent(u / abs(value))}")
     for name in STOKES_OUTPUTS:
         if budget := results.budgets.get(name):
             parts.append(f"{name} {concise(budget.value[point], budget.u[point])}")
-    return "  ".join(filter(None, [*parts, flags and f"[{flags}]"]))
+    if flags:
+        parts.append(f"[{flags}]")
+    return "  ".join(parts)
