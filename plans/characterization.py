@@ -6,7 +6,14 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-from gonio.characterization.steps import ORDER, Ask, Comparison, Series, Step, takes_of
+from gonio.characterization.steps import (
+    COMPARISON_ORDER,
+    OperatorRequest,
+    ProcedureStep,
+    RangeComparison,
+    ReadingSeries,
+    acquisitions_of,
+)
 from gonio.devices.exposure import Exposure
 from gonio.devices.faults import FaultError
 from gonio.devices.ranging import RangeSetting
@@ -26,7 +33,7 @@ _MAX_ATTEMPTS = 5
 
 
 def characterize(
-    rig: Rig, steps: Sequence[Step], md: Mapping[str, Any] | None = None
+    rig: Rig, steps: Sequence[ProcedureStep], md: Mapping[str, Any] | None = None
 ) -> Plan[None]:
     """Take the steps of a characterization, whose paths have been checked, as one Bluesky run."""
     recorder = Recorder(rig)
@@ -34,28 +41,28 @@ def characterize(
     yield from measuring_run(recorder, sources_of(steps), take_steps(recorder, steps), metadata)
 
 
-def sources_of(steps: Sequence[Step]) -> list[str]:
+def sources_of(steps: Sequence[ProcedureStep]) -> list[str]:
     """Return the names of the sources that some steps use."""
-    return list(dict.fromkeys(each.path.source for step in steps for each in takes_of(step)))
+    return list(dict.fromkeys(each.path.source for step in steps for each in acquisitions_of(step)))
 
 
-def take_steps(recorder: Recorder, steps: Sequence[Step]) -> Plan[None]:
+def take_steps(recorder: Recorder, steps: Sequence[ProcedureStep]) -> Plan[None]:
     """Take the steps in turn. The blocks of each are recorded as the bracket of its index."""
     comparer = _RangeComparer(recorder, count(len(steps)))
     for number, step in enumerate(steps):
-        if isinstance(step, Ask):
+        if isinstance(step, OperatorRequest):
             yield from _ask(recorder.rig, step)
-        elif isinstance(step, Series):
+        elif isinstance(step, ReadingSeries):
             yield from _read_series(recorder, number, step)
         else:
             yield from comparer.compare(number, step)
 
 
-def _ask(rig: Rig, request: Ask) -> Plan[None]:
+def _ask(rig: Rig, request: OperatorRequest) -> Plan[None]:
     yield from perform(rig, partial(rig.ask, request.text, **request.task))
 
 
-def _read_series(recorder: Recorder, number: int, series: Series) -> Plan[None]:
+def _read_series(recorder: Recorder, number: int, series: ReadingSeries) -> Plan[None]:
     for _ in range(_MAX_ATTEMPTS):
         if (yield from _attempt_series(recorder, number, series)):
             return
@@ -63,9 +70,9 @@ def _read_series(recorder: Recorder, number: int, series: Series) -> Plan[None]:
     raise FaultError(f"a series was interrupted {_MAX_ATTEMPTS} times; the log says why")
 
 
-def _attempt_series(recorder: Recorder, number: int, series: Series) -> Plan[bool]:
+def _attempt_series(recorder: Recorder, number: int, series: ReadingSeries) -> Plan[bool]:
     """Read a series once. Returns whether it counts."""
-    rig, steps = recorder.rig, series.takes
+    rig, steps = recorder.rig, series.acquisitions
     recorder.begin(number)
     if series.ranging:
         needed = _HEADROOM * _peak_level((yield from recorder.take(series.ranging)))
@@ -105,9 +112,9 @@ class _RangeComparer:
         self._recorder, self._rig, self._bracket_numbers = recorder, recorder.rig, bracket_numbers
         self._compared: dict[str, set[tuple[str, float]]] = defaultdict(set)
         self._finished: set[str] = set()  # the detectors for which dimmer light is of no use
-        self._last_request: Ask | None = None
+        self._last_request: OperatorRequest | None = None
 
-    def compare(self, number: int, comparison: Comparison) -> Plan[None]:
+    def compare(self, number: int, comparison: RangeComparison) -> Plan[None]:
         """Read one level of light, and compare the pairs of settings that it suits."""
         step, request = comparison
         if (detector := step.path.detector) in self._finished:
@@ -119,8 +126,10 @@ class _RangeComparer:
         exposure = yield from self._recorder.take(step, closes=True)
         level, settings = _peak_level(exposure), self._rig.detector.chains[detector].signal.settings
         for first, second in self._new_pairs(detector, settings, level):
-            steps = [_on_setting(step, first if letter == "A" else second) for letter in ORDER]
-            series = Series(None, steps, own_darks=True)
+            steps = [
+                _on_setting(step, first if letter == "A" else second) for letter in COMPARISON_ORDER
+            ]
+            series = ReadingSeries(None, steps, own_darks=True)
             yield from _read_series(self._recorder, next(self._bracket_numbers), series)
         too_noisy = exposure.normalized.u > _MAX_NOISE_REL * exposure.normalized.value
         if too_noisy or level < _MAX_FRACTION * settings[0].capacity:

@@ -15,9 +15,9 @@ from gonio.acquisition.controller import RunController
 from gonio.acquisition.session import Session
 from gonio.acquisition.simulating import Simulation, simulation_from, simulator_for
 from gonio.characterization.findings import Estimate, InconclusiveError, record_text
-from gonio.characterization.kinds import KINDS, job_for
-from gonio.characterization.levels import levels_of
-from gonio.characterization.steps import Job, Step, UnfitError
+from gonio.characterization.kinds import KINDS, experiment_for
+from gonio.characterization.signals import net_signals
+from gonio.characterization.steps import Experiment, ProcedureStep, UnsuitableError
 from gonio.config.bench import require_real_records
 from gonio.config.presets import BenchLike, load_bench
 from gonio.config.scan import ScanLike, load_scan
@@ -50,9 +50,15 @@ class Characterization(RunController):
 
     PLAN_NAME = "characterize"
 
-    def __init__(self, job: Job, steps: list[Step], session: Session, writer: RunWriter) -> None:
-        self.job, self._steps = job, steps
-        super().__init__(session, writer, job.durations_s(steps))
+    def __init__(
+        self,
+        experiment: Experiment,
+        steps: list[ProcedureStep],
+        session: Session,
+        writer: RunWriter,
+    ) -> None:
+        self.experiment, self._steps = experiment, steps
+        super().__init__(session, writer, experiment.durations_s(steps))
 
     @classmethod
     def begin(
@@ -69,25 +75,27 @@ class Characterization(RunController):
         bench, path = load_bench(bench), _run_path(what, out)
         if not (simulation or bench.simulated):
             require_real_records(bench)
-        job = job_for(KINDS[what], bench, None if scan is None else load_scan(scan))
+        experiment = experiment_for(KINDS[what], bench, None if scan is None else load_scan(scan))
         try:
-            steps = KINDS[what].steps(job)
-            job.check_paths(steps)
-        except UnfitError as error:
+            steps = KINDS[what].steps(experiment)
+            experiment.check_paths(steps)
+        except UnsuitableError as error:
             raise RefusedError(f"{bench.name} cannot characterize {what}: {error}") from None
-        notes = [*bench.files.notes, *job.scan.notes]
-        simulated = simulator_for(bench, job.scan, simulation, notes) if simulation else None
+        notes = [*bench.files.notes, *experiment.scan.notes]
+        simulated = simulator_for(bench, experiment.scan, simulation, notes) if simulation else None
         with ExitStack() as undo:
-            motions = {"sample": job.motion}
+            motions = {"sample": experiment.motion}
             session = Session(bench, motions, simulated=simulated, operator=operator)
             undo.enter_context(session)
             nowhere = ScanPositions(np.zeros((0, 4)), np.zeros((0, 2)), [], 0)
-            paths = [job.colours[0].path] * len(job.scan.scan.wavelengths_nm)
+            paths = [experiment.spectral_settings[0].path] * len(
+                experiment.scan.scan.wavelengths_nm
+            )
             setup = Setup(
                 bench.files,
-                job.scan.files,
-                points_of(nowhere, job.scan.scan, paths),
-                job.scan.sample.name,
+                experiment.scan.files,
+                points_of(nowhere, experiment.scan.scan, paths),
+                experiment.scan.sample.name,
                 kind=what,
                 simulated=bool(simulation or bench.simulated),
                 seed=simulation.seed if simulation else None,
@@ -97,26 +105,26 @@ class Characterization(RunController):
             _make_folder(path.parent)
             writer = RunWriter.create(path, setup)
             undo.callback(writer.close)
-            begun = cls(job, steps, session, writer)
+            begun = cls(experiment, steps, session, writer)
             undo.pop_all()
         return begun
 
     def complete(self, watch: Callable[[Self], None] | None = None) -> CharacterizationResult:
         """Measure, and write the plot and the records beside the run file."""
         stem, run = self.path.with_suffix(""), self.run(watch)
-        job, records = self.job, {}
+        experiment, records = self.experiment, {}
         try:
-            measured = levels_of(job.bench, self._steps, run.blocks())
-            findings = KINDS[run.setup.kind].analyse(job, measured)
+            measured = net_signals(experiment.bench, self._steps, run.blocks())
+            findings = KINDS[run.setup.kind].analyse(experiment, measured)
         except InconclusiveError as error:
             raise InconclusiveError(f"{run.path}: gives no record: {error}") from None
-        for adoptable in findings.adoptable:
-            second = adoptable.of_sample and len(findings.adoptable) > 1
+        for record in findings.records:
+            second = record.of_sample and len(findings.records) > 1
             path = _beside(stem, _SAMPLE_RECORD if second else _RECORD)
-            write_output([record_text(adoptable, findings, run)], path)
-            records[path] = adoptable.summary
+            write_output([record_text(record, findings, run)], path)
+            records[path] = record.summary
         figure = characterization_figure(
-            findings.plots, "SIMULATED" * run.simulated, job.bench.name
+            findings.plots, "SIMULATED" * run.simulated, experiment.bench.name
         )
         save_figure(figure, plot := _beside(stem, _PLOT))
         return CharacterizationResult(run, findings.estimates, findings.remarks, records, plot)

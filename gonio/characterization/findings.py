@@ -21,11 +21,19 @@ _DIGITS = 9
 
 
 class InconclusiveError(GonioError):
-    """The readings are stored, and do not support a result."""
+    """The readings of a characterization were stored, but do not support a result."""
 
 
 class Estimate(NamedTuple):
-    """`parts` are the independent contributions to its standard uncertainty, by cause."""
+    """A value that a characterization found, with its standard uncertainty.
+
+    `str()` gives it in concise notation, such as `0.123(45) nm`.
+
+    Attributes:
+        value: The estimate, in `unit`.
+        parts: The independent contributions to the standard uncertainty, by cause, in `unit`.
+        unit: The unit, such as "nm" or "mrad". It is empty for a ratio.
+    """
 
     value: float
     parts: Mapping[str, float]
@@ -33,39 +41,57 @@ class Estimate(NamedTuple):
 
     @property
     def u(self) -> float:
+        """The standard uncertainty in `unit`: the root sum of squares of `parts`."""
         return math.hypot(*self.parts.values())
 
     def stated(self) -> dict[str, float]:
+        """Return the estimate as a bench file states one: a table of `value` and `u`."""
         return {"value": self.value, "u": self.u}
 
     def __str__(self) -> str:
         size = max(abs(self.value), self.u)
         power = math.floor(math.log10(size)) if 0 < size < 1e-3 else 0
         digits = concise(self.value / 10**power, self.u / 10**power)
-        return f"{digits}{f'e{power}' * bool(power)} {self.unit}".strip()
+        exponent = f"e{power}" if power else ""
+        return f"{digits}{exponent} {self.unit}".strip()
 
 
-def spread(
+def excess_deviation(
     variance: float, dof: float, background: float = 0.0, u_background: float = 0.0, unit: str = ""
 ) -> Estimate:
-    """The standard deviation that an observed variance leaves above a background.
+    """Estimate the standard deviation that an observed variance leaves above a background.
 
-    One that came out low by chance also seems the more certain. So u is a third of the way to
-    the upper limit that χ² gives for the odds of three standard deviations.
+    `variance` has `dof` degrees of freedom. `background` is the variance that other causes, such as
+    noise, explain, and `u_background` is its standard uncertainty.
+
+    The usual uncertainty of a standard deviation is proportional to it, so one that came out low by
+    chance would also seem the more certain. Instead, u is a third of the distance to the upper
+    99.87 % limit, which the χ² distribution gives.
     """
     value = math.sqrt(max(variance - background, 0.0))
     excess = variance * (dof / chdtri(dof, ndtr(3.0)) - 1)
-    most = value**2 + math.hypot(excess, 3 * u_background)
-    return Estimate(value, {"few independent values": (math.sqrt(most) - value) / 3}, unit)
+    upper_variance = value**2 + math.hypot(excess, 3 * u_background)
+    return Estimate(
+        value, {"few independent values": (math.sqrt(upper_variance) - value) / 3}, unit
+    )
 
 
 @dataclass(frozen=True)
-class Adoptable:
-    """The content of one record."""
+class RecordContent:
+    """What one calibration record states.
+
+    Attributes:
+        summary: The result in a sentence.
+        valid_days: How long the record holds.
+        values: The keys of the bench file that it sets, as nested tables.
+        range_nm: The wavelengths that it covers, or None for all.
+        of_sample: It holds only for the sample that was mounted.
+        uniformity_rel: That sample's relative standard deviation over its surface.
+    """
 
     summary: str
     valid_days: int
-    values: dict[str, Any]  # keys of the bench file
+    values: dict[str, Any]
     range_nm: tuple[float, float] | None = None
     of_sample: bool = False
     uniformity_rel: float | None = None
@@ -73,29 +99,39 @@ class Adoptable:
 
 @dataclass(frozen=True)
 class Findings:
+    """The outcome of a characterization's analysis.
+
+    Attributes:
+        estimates: What was found, by name.
+        records: The calibration records to write.
+        plots: The plots to draw.
+        remarks: What the method assumes or cannot tell.
+    """
+
     estimates: dict[str, Estimate]
-    adoptable: list[Adoptable]
+    records: list[RecordContent]
     plots: Sequence[PlotData]
-    remarks: list[str] = field(default_factory=list)  # what the method assumes or cannot tell
+    remarks: list[str] = field(default_factory=list)
 
 
-def record_text(adoptable: Adoptable, findings: Findings, run: Run) -> str:
+def record_text(record: RecordContent, findings: Findings, run: Run) -> str:
+    """Return a calibration record as TOML, ending in comments with the remarks and budgets."""
     date = datetime.date.fromisoformat(run.setup.started[:10])
     content = {
         "kind": run.setup.kind,
         "bench": run.bench.name,
         "date": date,
-        "valid_until": date + datetime.timedelta(adoptable.valid_days),
-        "range_nm": adoptable.range_nm,
-        "sample": run.sample if adoptable.of_sample else None,
-        "uniformity_rel": adoptable.uniformity_rel,
+        "valid_until": date + datetime.timedelta(record.valid_days),
+        "range_nm": record.range_nm,
+        "sample": run.sample if record.of_sample else None,
+        "uniformity_rel": record.uniformity_rel,
         "run": storable(run.path.name),
         "run_id": run.setup.run_id,
         "simulated": run.simulated,
-        "summary": textwrap.shorten(adoptable.summary, 1000),
-        "values": adoptable.values,
+        "summary": textwrap.shorten(record.summary, 1000),
+        "values": record.values,
     }
-    content = _plain({key: value for key, value in content.items() if value is not None})
+    content = _to_toml_types({key: value for key, value in content.items() if value is not None})
     Calibration.model_validate(content)
     lines = [line for remark in findings.remarks for line in textwrap.wrap(remark, 98)]
     for name, estimate in findings.estimates.items():
@@ -104,11 +140,12 @@ def record_text(adoptable: Adoptable, findings: Findings, run: Run) -> str:
     return tomli_w.dumps(content) + "\n" + "".join(f"# {line}\n" for line in lines)
 
 
-def _plain(value: Any) -> Any:
+def _to_toml_types(value: Any) -> Any:
+    """Convert arrays and tuples to lists, and round floats, at any depth."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_toml_types(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
-        return _plain(value.tolist())
+        return _to_toml_types(value.tolist())
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_to_toml_types(item) for item in value]
     return float(f"{value:.{_DIGITS}g}") if isinstance(value, float) else value

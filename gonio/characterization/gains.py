@@ -1,4 +1,9 @@
-"""Factors of gains and ranges, from the ratio of each setting to the next less sensitive one."""
+"""Calibrates a detector's gains and ranges against each other.
+
+The same light is read on two neighbouring settings, which gives their ratio. Neutral filters dim
+the light step by step to reach the more sensitive settings. Each setting's factor is the product of
+the ratios that lead to it from the least sensitive one.
+"""
 
 import math
 from collections import defaultdict
@@ -6,56 +11,76 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
-from gonio.characterization.levels import Levels, interpolation_errors
+from gonio.characterization.findings import Estimate, Findings, InconclusiveError, RecordContent
 from gonio.characterization.plots import Curves, Trace
-from gonio.characterization.steps import ORDER, Ask, Comparison, Job, Step, UnfitError, middle
+from gonio.characterization.signals import NetSignals, interpolation_errors
+from gonio.characterization.steps import (
+    COMPARISON_ORDER,
+    Experiment,
+    OperatorRequest,
+    ProcedureStep,
+    RangeComparison,
+    UnsuitableError,
+    middle,
+)
+from gonio.model.arrays import Floats
 
 _READINGS = 10
-_DENSITIES = (1, 2, 3, 4, 5)
-# One light reads high on one setting and low on the next, so non-linearity passes for a ratio.
+_DENSITIES = (1, 2, 3, 4, 5)  # optical densities of the neutral filters
+# The same light is high on the scale of one setting and low on that of the next, so a
+# non-linearity cannot be told from a ratio.
 _U_LINEARITY_REL = 5e-5 / math.sqrt(3)
 _UNITS = {"gain": "V/A", "range": "full scale"}
 
 
-class Link(NamedTuple):
-    """The logarithm of one setting's factor over that of the less sensitive `parent`."""
+class SettingRatio(NamedTuple):
+    """The measured ratio of one gain or range to its less sensitive neighbour.
+
+    Attributes:
+        parent: The neighbour's nominal gain or range.
+        log_ratio: The natural logarithm of this setting's factor over the neighbour's.
+        variance: The variance of `log_ratio` from noise and drift.
+    """
 
     parent: float
     log_ratio: float
-    variance: float  # of noise and drift
+    variance: float
 
 
-def steps(job: Job) -> list[Step]:
-    takes = [
-        job.steady(middle(colours), _READINGS)
-        for name, colours in job.by_detector.items()
-        if not job.bench.detector_kind(name).sets_own_exposure
+def steps(experiment: Experiment) -> list[ProcedureStep]:
+    """List a comparison for each detector, without a filter and then with each filter."""
+    acquisitions = [
+        experiment.strongest_light(middle(spectral_settings), _READINGS)
+        for name, spectral_settings in experiment.by_detector.items()
+        if not experiment.bench.detector_kind(name).sets_own_exposure
     ]
-    if not takes:
-        raise UnfitError("an array sets its own exposure, and has no gains or ranges to compare")
-    found: list[Step] = [job.mount_for_steady(), *map(Comparison, takes)]
+    if not acquisitions:
+        raise UnsuitableError(
+            "an array sets its own exposure, and has no gains or ranges to compare"
+        )
+    found: list[ProcedureStep] = [
+        experiment.mount_for_strongest_light(),
+        *map(RangeComparison, acquisitions),
+    ]
     for density in _DENSITIES:
         text = f"Put a neutral filter of density {density}, and no other, before the detector"
-        ask = Ask(f"{text}, then leave the cell", {"density": density})
-        found += [Comparison(take, ask) for take in takes]
-    return [*found, Ask("Take the neutral filter out, then leave the cell", {"density": 0})]
+        request = OperatorRequest(f"{text}, then leave the cell", {"density": density})
+        found += [RangeComparison(acquisition, request) for acquisition in acquisitions]
+    return [
+        *found,
+        OperatorRequest("Take the neutral filter out, then leave the cell", {"density": 0}),
+    ]
 
 
-def analyse(job: Job, measured: list[Levels]) -> Findings:
-    chains: dict[tuple[str, str], dict[float, Link]] = defaultdict(dict)
-    for levels in measured:
-        if len(levels.blocks) > 1:  # a lone block only showed which settings the light suits
-            first, second = levels.blocks[:2]
-            kind = "range" if first.range != second.range else "gain"
-            own, parent = (b.range if kind == "range" else b.gain_v_per_a for b in (first, second))
-            chains[first.detector, kind][own] = _link(parent, levels)
-    estimates, summaries = {}, []
+def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
+    """Chain the ratios into factors, with their uncertainties and correlations."""
+    estimates: dict[str, Estimate] = {}
+    summaries = []
     values: dict[str, Any] = defaultdict(dict)
     traces = defaultdict(list)
-    for (name, kind), links in chains.items():
-        u_stated = getattr(job.bench.detectors[name], f"u_{kind}_ratio_rel")
-        settings, factors, covariance = chained(links, kind == "gain", u_stated)
+    for (name, kind), ratios in _measured_ratios(measured).items():
+        u_stated = getattr(experiment.bench.detectors[name], f"u_{kind}_ratio_rel")
+        settings, factors, covariance = chain_ratios(ratios, kind == "gain", u_stated)
         if len(settings) < 2:
             continue
         u = np.sqrt(np.diag(covariance))
@@ -67,12 +92,7 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
             "u": u,
             "correlation": correlation.clip(-1, 1),
         }
-        for at, setting in enumerate(settings[1:], start=1):
-            parts = {
-                "noise and drift": math.sqrt(sum(links[s].variance for s in settings[1 : at + 1])),
-                "non-linearity": _U_LINEARITY_REL * math.sqrt(at),
-            }
-            estimates[f"{kind}.{name}.{setting:g}/{settings[0]:g}"] = Estimate(factors[at], parts)
+        estimates |= _estimates(f"{kind}.{name}", settings, factors, ratios)
         summaries.append(f"{kind}s {min(settings):g} to {max(settings):g} of {name}")
         traces[kind].append(Trace(name, settings, 100 * (factors - 1), 100 * u))
     if not values:
@@ -86,39 +106,82 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
         "not listed keep the bench file's uncertainty. Assumed: each setting is linear within "
         "0.005 %. The non-linearity of the detector itself cannot be seen this way."
     )
-    adoptable = Adoptable(f"factors of {', '.join(summaries)}", 365, {"detectors": dict(values)})
-    return Findings(estimates, [adoptable], plots, [remark])
+    record = RecordContent(f"factors of {', '.join(summaries)}", 365, {"detectors": dict(values)})
+    return Findings(estimates, [record], plots, [remark])
 
 
-def _link(parent: float, levels: Levels) -> Link:
-    """Every four blocks hold each setting twice, in an order that cancels a steady drift."""
-    if not (levels.value > 0).all():
+def _measured_ratios(
+    measured: list[NetSignals],
+) -> dict[tuple[str, str], dict[float, SettingRatio]]:
+    """Return the ratios by detector and "gain" or "range", and within these by setting."""
+    ratios: dict[tuple[str, str], dict[float, SettingRatio]] = defaultdict(dict)
+    for signals in measured:
+        if len(signals.blocks) == 1:  # it only showed which settings the light suits
+            continue
+        first, second = signals.blocks[:2]
+        if first.range != second.range:
+            ratios[first.detector, "range"][first.range] = _ratio(second.range, signals)
+        else:
+            ratio = _ratio(second.gain_v_per_a, signals)
+            ratios[first.detector, "gain"][first.gain_v_per_a] = ratio
+    return ratios
+
+
+def _estimates(
+    prefix: str, settings: list[float], factors: Floats, ratios: dict[float, SettingRatio]
+) -> dict[str, Estimate]:
+    """Return the factor of each setting of a chain, relative to the first."""
+    estimates = {}
+    for index, setting in enumerate(settings[1:], start=1):
+        variance = sum(ratios[each].variance for each in settings[1 : index + 1])
+        parts = {
+            "noise and drift": math.sqrt(variance),
+            "non-linearity": _U_LINEARITY_REL * math.sqrt(index),
+        }
+        estimates[f"{prefix}.{setting:g}/{settings[0]:g}"] = Estimate(factors[index], parts)
+    return estimates
+
+
+def _ratio(parent: float, signals: NetSignals) -> SettingRatio:
+    """Evaluate a series that alternates between a setting and its neighbour `parent`.
+
+    Each group of four blocks holds both settings twice, in an order that cancels a linear drift.
+    """
+    if not (signals.value > 0).all():
         raise InconclusiveError("the light was lost while two settings were being compared")
-    signs, logs = np.array([1.0 if each == "A" else -1.0 for each in ORDER]), np.log(levels.value)
-    fours = (signs * logs).reshape(-1, 4).sum(axis=1) / 2
-    rest = logs - signs * fours.mean() / 2
-    # Wander shows between the fours or, if it is quick, from one block to the next.
-    variances = (
-        4 * np.mean((levels.u / levels.value) ** 2) / len(logs),
-        4 * np.mean(interpolation_errors(levels.time_s, rest) ** 2) / 1.5 / len(logs),
-        fours.var(ddof=1) / len(fours),
+    signs, logs = (
+        np.array([1.0 if each == "A" else -1.0 for each in COMPARISON_ORDER]),
+        np.log(signals.value),
     )
-    return Link(parent, float(fours.mean()), float(max(variances)))
+    per_four = (signs * logs).reshape(-1, 4).sum(axis=1) / 2
+    residuals = logs - signs * per_four.mean() / 2
+    # The largest of three: noise alone, quick drift from block to block, and slow drift from one
+    # group of four to the next.
+    variances = (
+        4 * np.mean((signals.u / signals.value) ** 2) / len(logs),
+        4 * np.mean(interpolation_errors(signals.time_s, residuals) ** 2) / 1.5 / len(logs),
+        per_four.var(ddof=1) / len(per_four),
+    )
+    return SettingRatio(parent, float(per_four.mean()), float(max(variances)))
 
 
-def chained(
-    links: dict[float, Link], rising: bool, u_stated: float | None = None
+def chain_ratios(
+    ratios: dict[float, SettingRatio], rising: bool, u_stated: float | None = None
 ) -> tuple[list[float], Any, Any]:
-    """Settings, factors and their relative covariance. The chain ends where a link is missing,
-    or where it would know less than the bench file does."""
-    settings = [links[min(links) if rising else max(links)].parent]
+    """Multiply ratios along a chain. Return its settings, factors and relative covariance.
+
+    `rising` says that a larger setting is more sensitive, as for gains and not for ranges. The
+    chain ends where a ratio is missing, or where its relative uncertainty would exceed `u_stated`,
+    which is what the bench file claims without a calibration.
+    """
+    settings = [ratios[min(ratios) if rising else max(ratios)].parent]
     logs, variances = [0.0], [0.0]
-    for setting, link in sorted(links.items(), reverse=not rising):
-        variance = variances[-1] + link.variance + _U_LINEARITY_REL**2
-        if link.parent != settings[-1] or math.sqrt(variance) > (u_stated or math.inf):
+    for setting, ratio in sorted(ratios.items(), reverse=not rising):
+        variance = variances[-1] + ratio.variance + _U_LINEARITY_REL**2
+        if ratio.parent != settings[-1] or math.sqrt(variance) > (u_stated or math.inf):
             break
         settings.append(setting)
-        logs.append(logs[-1] + link.log_ratio)
+        logs.append(logs[-1] + ratio.log_ratio)
         variances.append(variance)
-    # Two factors share the links up to the nearer of them.
+    # Two factors share the ratios up to the earlier of them in the chain.
     return settings, np.exp(logs), np.minimum.outer(variances, variances)

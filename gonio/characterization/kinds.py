@@ -1,4 +1,4 @@
-"""The characterizations by name, and the job that each does when no scan file describes one."""
+"""The kinds of characterization by name, and their default sample and wavelengths."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,8 +14,13 @@ from gonio.characterization import (
     wavelength,
 )
 from gonio.characterization.findings import Findings
-from gonio.characterization.levels import Levels
-from gonio.characterization.steps import Job, SpectralSetting, Step, sweep
+from gonio.characterization.signals import NetSignals
+from gonio.characterization.steps import (
+    Experiment,
+    ProcedureStep,
+    SpectralSetting,
+    default_spectral_settings,
+)
 from gonio.config.bench import Bench
 from gonio.config.scan import Scan, load_scan
 from gonio.planning.checks import light_paths
@@ -24,31 +29,41 @@ UNNAMED = "unnamed sample"
 _VISIBLE_NM = (400, 700)
 
 
-class Kind(NamedTuple):
-    steps: Callable[[Job], list[Step]]
-    analyse: Callable[[Job, list[Levels]], Findings]
+class CharacterizationKind(NamedTuple):
+    """One thing that a bench can measure about itself.
+
+    Attributes:
+        steps: Lists the readings and the requests to the operator.
+        analyse: Evaluates the net signals of the series that were read.
+        step_nm: The spacing of the default wavelengths.
+        on_sample: It reads the weak light from a sample, so by default only in the visible.
+    """
+
+    steps: Callable[[Experiment], list[ProcedureStep]]
+    analyse: Callable[[Experiment, list[NetSignals]], Findings]
     step_nm: float = 50.0
-    on_sample: bool = False  # the light is weak, so by default only the visible is used
+    on_sample: bool = False
 
 
 KINDS = {
-    "gains": Kind(gains.steps, gains.analyse),
-    "solid-angle": Kind(solid_angle.steps, solid_angle.analyse),
-    "signature": Kind(signature.steps, signature.analyse),
-    "stability": Kind(stability.steps, stability.analyse, 25.0),
-    "alignment": Kind(alignment.steps, alignment.analyse),
-    "polarization": Kind(polarization.steps, polarization.analyse, 25.0),
-    "wavelength": Kind(wavelength.steps, wavelength.analyse),
-    "uniformity": Kind(uniformity.steps, uniformity.analyse, on_sample=True),
+    "gains": CharacterizationKind(gains.steps, gains.analyse),
+    "solid-angle": CharacterizationKind(solid_angle.steps, solid_angle.analyse),
+    "signature": CharacterizationKind(signature.steps, signature.analyse),
+    "stability": CharacterizationKind(stability.steps, stability.analyse, 25.0),
+    "alignment": CharacterizationKind(alignment.steps, alignment.analyse),
+    "polarization": CharacterizationKind(polarization.steps, polarization.analyse, 25.0),
+    "wavelength": CharacterizationKind(wavelength.steps, wavelength.analyse),
+    "uniformity": CharacterizationKind(uniformity.steps, uniformity.analyse, on_sample=True),
 }
 
 
-def job_for(kind: Kind, bench: Bench, scan: Scan | None) -> Job:
+def experiment_for(kind: CharacterizationKind, bench: Bench, scan: Scan | None) -> Experiment:
+    """Set up a characterization with a scan's sample and wavelengths, or with defaults."""
     if scan is not None:
         # No result is corrected here, so a record of another sample does no harm.
         paths = light_paths(bench.uncalibrated.model_copy(update={"calibrations": ()}), scan)
-        return Job(bench, scan, list(map(SpectralSetting, paths, scan.scan.wavelengths_nm)))
-    colours, limits = sweep(bench, kind.step_nm), bench.limits
+        return Experiment(bench, scan, list(map(SpectralSetting, paths, scan.scan.wavelengths_nm)))
+    spectral_settings, limits = default_spectral_settings(bench, kind.step_nm), bench.limits
     sample = {
         "name": UNNAMED,
         "size_mm": min(max(50.0, limits.sample_size_mm[0]), limits.sample_size_mm[1]),
@@ -57,8 +72,10 @@ def job_for(kind: Kind, bench: Bench, scan: Scan | None) -> Job:
     }
     if kind.on_sample:
         low, high = _VISIBLE_NM
-        colours = [each for each in colours if low <= each.wavelength_nm <= high] or colours
-        sample["uniformity_rel"] = 1e-3  # for a simulator to hide
-    wavelengths_nm = sorted({colour.wavelength_nm for colour in colours})
+        spectral_settings = [
+            each for each in spectral_settings if low <= each.wavelength_nm <= high
+        ] or spectral_settings
+        sample["uniformity_rel"] = 1e-3  # gives a simulated sample something to find
+    wavelengths_nm = sorted({spectral.wavelength_nm for spectral in spectral_settings})
     settings = {"geometries": ["0:45"], "wavelengths_nm": wavelengths_nm}
-    return Job(bench, load_scan({"sample": sample, "scan": settings}), colours)
+    return Experiment(bench, load_scan({"sample": sample, "scan": settings}), spectral_settings)

@@ -1,25 +1,40 @@
-"""The collection efficiency Ce, from a mirror's scan over the aperture (Patrick et al. 2021, 9)."""
+"""Measures the collection efficiency Ce: the detector's effective solid angle over the nominal.
+
+A mirror steers the beam over a grid that covers the aperture. The sum of the signals, relative to
+that at the centre, gives the effective solid angle (Patrick et al. 2021, equation 9).
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
-from gonio.characterization.levels import Levels, against_centre
-from gonio.characterization.mirror import RIM_REL, Mirror
+from gonio.characterization.findings import Estimate, Findings, InconclusiveError, RecordContent
+from gonio.characterization.mirror import MAX_RIM_REL, MirrorSetup
 from gonio.characterization.plots import DepartureMap
-from gonio.characterization.steps import Ask, Job, Series, Step, UnfitError
+from gonio.characterization.signals import NetSignals, relative_to_centre
+from gonio.characterization.steps import (
+    Experiment,
+    OperatorRequest,
+    ProcedureStep,
+    ReadingSeries,
+    UnsuitableError,
+)
 from gonio.geometry.sets import raster
+from gonio.model.arrays import Floats
 
+# The purposes of a block.
 _GRID, _CENTRE, _SIDE_EDGE, _TOP_EDGE = range(4)
 
 
-def _tour(mirror: Mirror) -> tuple[Any, Any]:
-    """Nodes of the grid, and what each visit is for. After each row come the centre, for drift,
-    and two places on the edge, whose scatter shows how well the beam is pointed."""
-    nodes = np.rint(raster(1.0, mirror.reach_mm / mirror.step_mm)).astype(int)
-    edge = round(mirror.aperture_mm / mirror.step_mm)
+def _scan_order(mirror: MirrorSetup) -> tuple[Any, Any]:
+    """Return the nodes (x, y) to visit in turn, in steps of the grid, and the purpose of each.
+
+    After each row come two places on the edge, whose scatter shows how well the beam is pointed,
+    and the centre, which shows drift.
+    """
+    nodes = np.rint(raster(1.0, mirror.scan_radius_mm / mirror.step_mm)).astype(int)
+    edge = round(mirror.aperture_radius_mm / mirror.step_mm)
     visits = [(0, 0, _CENTRE)]
     for row in np.unique(nodes[:, 1]):
         visits += [(x, y, _GRID) for x, y in nodes[nodes[:, 1] == row]]
@@ -28,26 +43,37 @@ def _tour(mirror: Mirror) -> tuple[Any, Any]:
     return table[:, :2], table[:, 2]
 
 
-def steps(job: Job) -> list[Step]:
-    if job.bench.method != "under-illumination":
-        raise UnfitError("only under-illumination has the aperture on the detector, and so a Ce")
-    mirror = Mirror(job)
+def steps(experiment: Experiment) -> list[ProcedureStep]:
+    """List a scan over the aperture at the shortest and longest wavelength of each detector."""
+    if experiment.bench.method != "under-illumination":
+        raise UnsuitableError(
+            "only under-illumination has the aperture on the detector, and so a Ce"
+        )
+    mirror = MirrorSetup(experiment)
     if not mirror.can_tilt:
-        raise UnfitError("an in-plane goniometer cannot scan the aperture upwards")
-    takes = mirror.takes(job.colours[0], mirror.least_deg, _tour(mirror)[0] * mirror.step_mm)
-    text = f"Mount a plane front-surface mirror, {job.size_words}, then leave the cell"
-    found: list[Step] = [Ask(text, {"mount": "mirror"})]
-    for name, colours in job.by_detector.items():
-        for path, wavelength_nm in dict.fromkeys([colours[0], colours[-1]]):
-            tuned = [take._replace(path=path, wavelength_nm=wavelength_nm) for take in takes]
-            found.append(Series(name, tuned, ranging=tuned[0]))
+        raise UnsuitableError("an in-plane goniometer cannot scan the aperture upwards")
+    acquisitions = mirror.acquisitions(
+        experiment.spectral_settings[0],
+        mirror.min_incidence_deg,
+        _scan_order(mirror)[0] * mirror.step_mm,
+    )
+    text = f"Mount a plane front-surface mirror, {experiment.size_text}, then leave the cell"
+    found: list[ProcedureStep] = [OperatorRequest(text, {"mount": "mirror"})]
+    for name, spectral_settings in experiment.by_detector.items():
+        for path, wavelength_nm in dict.fromkeys([spectral_settings[0], spectral_settings[-1]]):
+            tuned = [
+                acquisition._replace(path=path, wavelength_nm=wavelength_nm)
+                for acquisition in acquisitions
+            ]
+            found.append(ReadingSeries(name, tuned, ranging=tuned[0]))
     return found
 
 
-def analyse(job: Job, measured: list[Levels]) -> Findings:
-    mirror, estimates, plots, values = Mirror(job), {}, [], {}
-    for name in job.by_detector:
-        scans = [_one_scan(mirror, levels) for levels in measured if levels.label == name]
+def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
+    """Compute Ce for each detector, as the mean of its scans."""
+    mirror, estimates, plots, values = MirrorSetup(experiment), {}, [], {}
+    for name in experiment.by_detector:
+        scans = [_analyse_scan(mirror, signals) for signals in measured if signals.label == name]
         plots += [plot for _, plot in scans]
         each = np.array([estimate.value for estimate, _ in scans])
         parts = {
@@ -55,8 +81,8 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
             for cause in scans[0][0].parts
         }
         if len(scans) > 1:
-            chance = len(scans) * math.hypot(*parts.values()) ** 2
-            parts["wavelength"] = math.sqrt(max(each.var(ddof=1) - chance, 0.0))
+            expected_variance = len(scans) * math.hypot(*parts.values()) ** 2
+            parts["wavelength"] = math.sqrt(max(each.var(ddof=1) - expected_variance, 0.0))
         estimate = Estimate(float(each.mean()), parts | _common_parts(mirror, name))
         estimates[f"efficiency.{name}"] = estimate
         values[name] = {"efficiency": estimate.stated()}
@@ -65,14 +91,15 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
         "The scan measures Ce A / D², so u(Ce) includes the stated u(A) and u(D). The mirror's "
         "face must lie where the sample's would."
     )
-    adoptable = Adoptable(summary, 365, {"detectors": values}, job.range_nm)
-    return Findings(estimates, [adoptable], plots, [remark])
+    record = RecordContent(summary, 365, {"detectors": values}, experiment.range_nm)
+    return Findings(estimates, [record], plots, [remark])
 
 
-def _common_parts(mirror: Mirror, name: str) -> dict[str, float]:
-    bench = mirror.job.bench
+def _common_parts(mirror: MirrorSetup, name: str) -> dict[str, float]:
+    """Return the contributions to u(Ce) that averaging a detector's scans does not lower."""
+    bench = mirror.experiment.bench
     optics, area = bench.optics, bench.optics.aperture_area_mm2
-    nearer_mm = (optics.u_centring_mm or 0.0) * math.tan(math.radians(mirror.least_deg))
+    nearer_mm = (optics.u_centring_mm or 0.0) * math.tan(math.radians(mirror.min_incidence_deg))
     return {
         # Four waves of the grid, each at its root mean square.
         "step of the scan": 2 * float(mirror.ripple(1 / mirror.step_mm).prod()),
@@ -82,46 +109,61 @@ def _common_parts(mirror: Mirror, name: str) -> dict[str, float]:
     }
 
 
-def _one_scan(mirror: Mirror, levels: Levels) -> tuple[Estimate, DepartureMap]:
-    nodes, purpose = _tour(mirror)
-    share, centre_scatter = against_centre(levels, purpose == _CENTRE)
-    grid, on_grid = nodes[purpose == _GRID], share[purpose == _GRID]
+def _pointing_variance(nodes: Any, purpose: Any, relative: Floats) -> float:
+    """Return the variance that the beam's jitter adds to the sum of the signals over the grid.
+
+    The scatter at a place on the edge, over the slope there, is the jitter along that axis. Each
+    node then contributes by its own slope.
+    """
+    grid = nodes[purpose == _GRID]
+    half_size = int(grid.max())
+    image = np.zeros((2 * half_size + 1,) * 2)
+    image[tuple(grid.T + half_size)] = relative[purpose == _GRID]
+    variance = 0.0
+    for slope, edge in zip(np.gradient(image), (_SIDE_EDGE, _TOP_EDGE), strict=True):
+        node = tuple(nodes[purpose == edge][0] + half_size)
+        edge_slope = max(abs(slope[node]), abs(slope).max() / 4)
+        variance += relative[purpose == edge].var(ddof=1) * np.sum(slope**2) / edge_slope**2
+    return variance
+
+
+def _analyse_scan(mirror: MirrorSetup, signals: NetSignals) -> tuple[Estimate, DepartureMap]:
+    """Return Ce from one scan, and the map of the response within the aperture."""
+    nodes, purpose = _scan_order(mirror)
+    relative, centre_scatter = relative_to_centre(signals, purpose == _CENTRE)
+    grid, on_grid = nodes[purpose == _GRID], relative[purpose == _GRID]
     x_mm, y_mm = grid.T * mirror.step_mm
-    rim = on_grid[np.hypot(x_mm, y_mm) > mirror.reach_mm - mirror.step_mm / 2]
-    if not rim.max() < RIM_REL:
+    rim = on_grid[np.hypot(x_mm, y_mm) > mirror.scan_radius_mm - mirror.step_mm / 2]
+    if not rim.max() < MAX_RIM_REL:
         raise InconclusiveError(
             "light still reaches the detector at the rim of the scan. Check that a mirror is "
             f"mounted, and that its beam lies within {mirror.margin_mm:g} mm of the centre"
         )
-    incidence = math.radians(mirror.least_deg)
+    # The mirror turns by α sideways and β upwards, and the beam by twice as much.
+    incidence = math.radians(mirror.min_incidence_deg)
     d_alpha = mirror.step_mm / (2 * mirror.distance_mm)
     d_beta = d_alpha / math.cos(incidence)
     weights = np.cos(incidence + grid[:, 0] * d_alpha) * np.cos(grid[:, 1] * d_beta) ** 2
     omega_sr = 4 * float(on_grid @ weights) * d_alpha * d_beta
-    # The disc's exact solid angle, since Cf already holds what A / D² lacks of it.
-    disc_sr = 2 * math.pi * (1 - math.cos(math.atan2(mirror.aperture_mm, mirror.distance_mm)))
+    # The disc's exact solid angle, since the finite-aperture factor Cf already corrects A / D².
+    disc_sr = (
+        2 * math.pi * (1 - math.cos(math.atan2(mirror.aperture_radius_mm, mirror.distance_mm)))
+    )
     efficiency, total = omega_sr / disc_sr, float(on_grid.sum())
 
-    reach = int(grid.max())
-    image = np.zeros((2 * reach + 1,) * 2)
-    image[tuple(grid.T + reach)] = on_grid
-    pointing = 0.0
-    for slope, edge in zip(np.gradient(image), (_SIDE_EDGE, _TOP_EDGE), strict=True):
-        there = max(abs(slope[tuple(nodes[purpose == edge][0] + reach)]), abs(slope).max() / 4)
-        pointing += share[purpose == edge].var(ddof=1) * np.sum(slope**2) / there**2
-    centre = levels.value[purpose == _CENTRE]
-    off_centre = math.hypot(on_grid @ x_mm, on_grid @ y_mm) / total / mirror.aperture_mm
+    centre = signals.value[purpose == _CENTRE]
+    off_centre = math.hypot(on_grid @ x_mm, on_grid @ y_mm) / total / mirror.aperture_radius_mm
     parts = {
-        "pointing": math.sqrt(pointing) / total,
+        "pointing": math.sqrt(_pointing_variance(nodes, purpose, relative)) / total,
         "drift": 2 * centre_scatter / math.sqrt(len(centre)),  # half the rows cross the aperture
         "noise": math.hypot(
-            np.linalg.norm(levels.u_light[purpose == _GRID]), levels.u_dark.mean() * len(grid)
+            np.linalg.norm(signals.u_light[purpose == _GRID]), signals.u_dark.mean() * len(grid)
         )
         / (centre.mean() * total),
         "light beside the aperture": abs(float(rim.mean())) * len(grid) / total,
         # For an efficiency that changes with the square of the radius.
         "off centre": 2 * abs(efficiency - 1) * off_centre**2,
     }
-    block, percent = levels.blocks[0], np.where(on_grid > 0.5, 100 * (on_grid - 1), np.nan)
+    block, percent = signals.blocks[0], np.where(on_grid > 0.5, 100 * (on_grid - 1), np.nan)
     title = f"{block.detector} at {block.wavelength_nm:g} nm, within the aperture's edge"
     return Estimate(efficiency, parts), DepartureMap(title, x_mm, y_mm, percent, 1.5)

@@ -1,4 +1,7 @@
-"""What a characterization asks of the bench and the operator, all known before anything moves."""
+"""The steps of a characterization: readings, and requests to the operator.
+
+All steps are listed, and their moves checked, before anything moves.
+"""
 
 import math
 from collections import defaultdict
@@ -20,51 +23,77 @@ from gonio.planning.timing import EXCHANGE_S, Timing
 
 Key = TypeVar("Key", bound=Hashable)
 
-# Of two settings in a comparison. It has no period, so that no periodic wander passes for a ratio.
-ORDER = "ABBABAABBAABABBA"
+# The order in which two settings A and B are read to find their ratio. It cancels a linear drift,
+# and has no period, so that a periodic drift cannot be mistaken for a difference between them.
+COMPARISON_ORDER = "ABBABAABBAABABBA"
 
 _HALF_S_HALF_P_DEG = 45.0
-_TAKES_IN_A_COMPARISON = 3 * len(ORDER)  # about: one or two pairs of settings, with their darks
+# Roughly: one or two pairs of settings, with their darks.
+_BLOCKS_IN_A_COMPARISON = 3 * len(COMPARISON_ORDER)
 
 
-class UnfitError(RefusedError):
-    """The bench or the sample does not allow it. The message is only the reason."""
+class UnsuitableError(RefusedError):
+    """The bench or the sample does not allow this characterization.
+
+    The message is only the reason. The caller adds which bench and which characterization.
+    """
 
 
-class Ask(NamedTuple):
+class OperatorRequest(NamedTuple):
+    """Something that the operator must do and confirm.
+
+    Attributes:
+        text: The prompt.
+        task: The same as data, from which a simulated operator acts, such as `{"density": 2}`.
+    """
+
     text: str
     task: dict[str, Any]
 
 
-class Series(NamedTuple):
-    """Takes that belong together, and are begun again together after an interruption."""
+class ReadingSeries(NamedTuple):
+    """Blocks of readings that belong together, and are all repeated after a long interruption.
+
+    Attributes:
+        label: Identifies the series to the analysis, which gets it back with the net signals.
+        acquisitions: The setpoints of each light block.
+        ranging: Read first, only to choose the one gain and range that all the others keep.
+        own_darks: Each light block gets a dark block of its own.
+        every_s: The interval at which the blocks are started, or 0 for no waiting.
+    """
 
     label: Any
-    takes: list[AcquisitionStep]
-    # Read first, only to choose the one gain and range that all the others keep.
+    acquisitions: list[AcquisitionStep]
     ranging: AcquisitionStep | None = None
     own_darks: bool = False
     every_s: float = 0.0
 
 
-class Comparison(NamedTuple):
-    """One steady light, read on the neighbouring gains and ranges that it suits."""
+class RangeComparison(NamedTuple):
+    """One level of light, read on each pair of neighbouring gains or ranges that it suits.
 
-    take: AcquisitionStep
-    before: Ask | None = None  # asked only if this detector or another has settings left
+    Attributes:
+        acquisition: How the light is read.
+        request: Sets the level. It is skipped if no detector has settings left to compare.
+    """
+
+    acquisition: AcquisitionStep
+    request: OperatorRequest | None = None
 
 
-Step: TypeAlias = Ask | Series | Comparison
+ProcedureStep: TypeAlias = OperatorRequest | ReadingSeries | RangeComparison
 
 
 class SpectralSetting(NamedTuple):
+    """A wavelength, with the source and the detector that serve it."""
+
     path: LightPath
     wavelength_nm: float
 
 
-def sweep(bench: Bench, step_nm: float) -> list[SpectralSetting]:
-    """For each detector that a band names, from one end of its bands to the other."""
-    colours = []
+def default_spectral_settings(bench: Bench, step_nm: float) -> list[SpectralSetting]:
+    """Return wavelengths `step_nm` apart over the bands of each detector, with both ends."""
+    spectral_settings = []
     for name in dict.fromkeys(band.detector for band in bench.bands):
         ends = [nm for band in bench.bands if band.detector == name for nm in band.range_nm]
         low, high = math.ceil(min(ends)), math.floor(max(ends))
@@ -72,113 +101,143 @@ def sweep(bench: Bench, step_nm: float) -> list[SpectralSetting]:
         for wavelength_nm in np.unique([low, *between, high]).astype(float).tolist():
             with suppress(NoLightPathError):  # a gap between bands
                 path = light_path(bench, wavelength_nm, detector=name)
-                colours.append(SpectralSetting(path, wavelength_nm))
-    return colours
+                spectral_settings.append(SpectralSetting(path, wavelength_nm))
+    return spectral_settings
 
 
-def grouped(
-    colours: Iterable[SpectralSetting], key: Callable[[LightPath], Key]
+def group_settings(
+    spectral_settings: Iterable[SpectralSetting], key: Callable[[LightPath], Key]
 ) -> dict[Key, list[SpectralSetting]]:
+    """Group settings by a property of their light path, each group sorted by wavelength."""
     groups = defaultdict(list)
-    for colour in sorted(set(colours), key=lambda colour: colour.wavelength_nm):
-        groups[key(colour.path)].append(colour)
+    for spectral in sorted(set(spectral_settings), key=lambda spectral: spectral.wavelength_nm):
+        groups[key(spectral.path)].append(spectral)
     return dict(groups)
 
 
-def middle(colours: Sequence[SpectralSetting]) -> SpectralSetting:
-    return colours[len(colours) // 2]
+def middle(spectral_settings: Sequence[SpectralSetting]) -> SpectralSetting:
+    """Return the setting in the middle of a sequence."""
+    return spectral_settings[len(spectral_settings) // 2]
 
 
-class Job:
-    """A bench with a sample on it, and the wavelengths to choose from."""
+class Experiment:
+    """What a characterization works with: a bench, a sample on it, and a choice of wavelengths.
 
-    def __init__(self, bench: Bench, scan: Scan, colours: list[SpectralSetting]) -> None:
-        self.bench, self.scan, self.colours = bench, scan, colours
+    Its methods make the steps that several characterizations share, and check a list of steps.
+
+    Attributes:
+        bench: The bench to characterize.
+        scan: The user's scan file, or a default. It gives the sample and the first geometry.
+        spectral_settings: The wavelengths to choose from.
+        by_detector: The same for each detector, sorted by wavelength.
+        motion: Finds and checks the poses.
+    """
+
+    def __init__(self, bench: Bench, scan: Scan, spectral_settings: list[SpectralSetting]) -> None:
+        self.bench, self.scan, self.spectral_settings = bench, scan, spectral_settings
         self.motion = MotionPlanner(bench, scan.sample, scan.scan.quantity)
-        self.by_detector = grouped(colours, lambda path: path.detector)
+        self.by_detector = group_settings(spectral_settings, lambda path: path.detector)
 
     @property
     def range_nm(self) -> tuple[float, float]:
-        wavelengths_nm = [colour.wavelength_nm for colour in self.colours]
+        """The shortest and the longest wavelength."""
+        wavelengths_nm = [spectral.wavelength_nm for spectral in self.spectral_settings]
         return min(wavelengths_nm), max(wavelengths_nm)
 
     @property
-    def size_words(self) -> str:
+    def size_text(self) -> str:
+        """The sample's dimensions, for a prompt."""
         sample = self.scan.sample
         size = " × ".join(f"{mm:g}" for mm in sample.size_mm)
         return f"{size} mm across and {sample.thickness_mm:g} mm thick"
 
-    def take(
-        self, role: str, pose: Pose, colour: SpectralSetting, readings: int
+    def acquisition(
+        self, role: str, pose: Pose, spectral: SpectralSetting, readings: int
     ) -> AcquisitionStep:
+        """Return the setpoints of one block. A polarizer is set halfway between s and p."""
         setting_deg = _HALF_S_HALF_P_DEG if "polarizer" in self.bench.instruments else math.nan
-        return AcquisitionStep(role, pose, *colour, readings, setting_deg=setting_deg)
+        return AcquisitionStep(role, pose, *spectral, readings, setting_deg=setting_deg)
 
-    def direct(self, colour: SpectralSetting, readings: int) -> AcquisitionStep:
-        return self.take("incident", self.motion.incident(), colour, readings)
+    def direct_beam(self, spectral: SpectralSetting, readings: int) -> AcquisitionStep:
+        """Return an acquisition of the incident beam, with the sample out of the way."""
+        return self.acquisition("incident", self.motion.incident(), spectral, readings)
 
-    def on_sample(self, positions_mm: Any) -> list[Pose]:
-        """In the scan's first geometry."""
+    def sample_poses(self, positions_mm: Any) -> list[Pose]:
+        """Return the poses for positions (x, y) on the sample, in the scan's first geometry."""
         angles = np.tile(self.scan.angles_deg[0], (len(positions_mm), 1))
         placed = self.motion.place(angles, positions_mm)
-        if reason := next((each for each in placed if isinstance(each, str)), None):
-            raise UnfitError(f"{Geometry(*angles[0].tolist())}: {reason}")
+        refusals = [each for each in placed if isinstance(each, str)]
+        if refusals:
+            raise UnsuitableError(f"{Geometry(*angles[0].tolist())}: {refusals[0]}")
         return [each for each in placed if isinstance(each, Pose)]
 
-    def steady(self, colour: SpectralSetting, readings: int) -> AcquisitionStep:
-        """The strongest light that the bench is built to read."""
+    def strongest_light(self, spectral: SpectralSetting, readings: int) -> AcquisitionStep:
+        """Return an acquisition of the strongest light that the bench is built to read.
+
+        That is the direct beam, or on a relative bench the light from the sample's centre.
+        """
         if self.bench.is_relative:
-            return self.take("reflected", self.on_sample([(0, 0)])[0], colour, readings)
-        return self.direct(colour, readings)
+            return self.acquisition("reflected", self.sample_poses([(0, 0)])[0], spectral, readings)
+        return self.direct_beam(spectral, readings)
 
-    def mount_sample(self) -> Ask:
-        text = f"Mount the sample {self.scan.sample.name!r}, {self.size_words}"
-        return Ask(f"{text}, then leave the cell", {"mount": "sample"})
+    def mount_sample(self) -> OperatorRequest:
+        """Return the request to mount the scan's sample."""
+        text = f"Mount the sample {self.scan.sample.name!r}, {self.size_text}"
+        return OperatorRequest(f"{text}, then leave the cell", {"mount": "sample"})
 
-    def mount_for_steady(self) -> Ask:
+    def mount_for_strongest_light(self) -> OperatorRequest:
+        """Return the request that prepares the holder for `strongest_light`."""
         if self.bench.is_relative:
             return self.mount_sample()
-        text = f"Leave the holder empty, or with a sample at most {self.size_words}"
-        return Ask(f"{text}, then leave the cell", {})
+        text = f"Leave the holder empty, or with a sample at most {self.size_text}"
+        return OperatorRequest(f"{text}, then leave the cell", {})
 
     def require_curves(self) -> None:
-        for name, colours in self.by_detector.items():
-            if len(colours) < 2:
-                raise UnfitError(f"a curve needs at least two wavelengths on the detector {name!r}")
+        """Raise UnsuitableError unless each detector has two or more wavelengths."""
+        for name, spectral_settings in self.by_detector.items():
+            if len(spectral_settings) < 2:
+                raise UnsuitableError(
+                    f"a curve needs at least two wavelengths on the detector {name!r}"
+                )
 
-    def check_paths(self, steps: Sequence[Step]) -> None:
-        """Every move, with the way back to the start of each series that may be begun again."""
+    def check_paths(self, steps: Sequence[ProcedureStep]) -> None:
+        """Raise UnsuitableError if any move is unsafe.
+
+        This includes the way back to the start of each series, since a series may be repeated.
+        """
         motion, pairs = self.motion, []
         poses = [motion.home]
-        for takes in filter(None, map(takes_of, steps)):
-            poses += [take.pose for take in takes]
-            pairs.append((takes[-1].pose, takes[0].pose))
+        for acquisitions in filter(None, map(acquisitions_of, steps)):
+            poses += [acquisition.pose for acquisition in acquisitions]
+            pairs.append((acquisitions[-1].pose, acquisitions[0].pose))
         pairs += pairwise([*poses, motion.park(poses[-1])])
         moves = [pair for pair in dict.fromkeys(pairs) if pair[0] != pair[1]]
         if reason := next(filter(None, motion.check_paths(moves)), None):
-            raise UnfitError(f"there is no safe path between two of its poses: {reason}")
+            raise UnsuitableError(f"there is no safe path between two of its poses: {reason}")
 
-    def durations_s(self, steps: Sequence[Step]) -> list[float]:
-        """Of each step that takes readings; a rough guide."""
+    def durations_s(self, steps: Sequence[ProcedureStep]) -> list[float]:
+        """Estimate roughly how long each step takes, leaving out those that read nothing."""
         timing = Timing(self.bench, {"sample": self.motion}, own_darks=False)
-        durations_s, before = [], None
+        durations_s, previous = [], None
         for step in steps:
-            if not (takes := takes_of(step)):
+            acquisitions = acquisitions_of(step)
+            if not acquisitions:
                 continue
             total_s = EXCHANGE_S
-            for take in takes:
-                block_s = timing.block_s(take.path.detector, take.readings)
-                if isinstance(step, Series):
-                    block_s = max(block_s * (1 + step.own_darks), step.every_s)
+            for acquisition in acquisitions:
+                block_s = timing.block_s(acquisition.path.detector, acquisition.readings)
+                if isinstance(step, ReadingSeries):
+                    block_s = max(2 * block_s if step.own_darks else block_s, step.every_s)
                 else:
-                    block_s *= _TAKES_IN_A_COMPARISON
-                total_s += block_s + timing.change_s(before or take, take)
-                before = take
+                    block_s *= _BLOCKS_IN_A_COMPARISON
+                total_s += block_s + timing.change_s(previous or acquisition, acquisition)
+                previous = acquisition
             durations_s.append(total_s)
         return durations_s
 
 
-def takes_of(step: Step) -> list[AcquisitionStep]:
-    if isinstance(step, Series):
-        return [step.ranging, *step.takes] if step.ranging else step.takes
-    return [step.take] if isinstance(step, Comparison) else []
+def acquisitions_of(step: ProcedureStep) -> list[AcquisitionStep]:
+    """Return all the acquisitions that a step lists, in order."""
+    if isinstance(step, ReadingSeries):
+        return [step.ranging, *step.acquisitions] if step.ranging else step.acquisitions
+    return [step.acquisition] if isinstance(step, RangeComparison) else []

@@ -1,64 +1,83 @@
-"""The offset of the monochromator's scale, from the centroids of known lines."""
+"""Measures the offset of the monochromator's wavelength scale, with spectral lamps.
+
+Each known line is scanned upwards and downwards, and its centroid is compared with its wavelength.
+"""
 
 import math
 
 import numpy as np
 
-from gonio.characterization.findings import Adoptable, Estimate, Findings, InconclusiveError
-from gonio.characterization.levels import Levels
+from gonio.characterization.findings import Estimate, Findings, InconclusiveError, RecordContent
 from gonio.characterization.plots import Curves, Trace
-from gonio.characterization.steps import Ask, Job, Series, SpectralSetting, Step, UnfitError
+from gonio.characterization.signals import NetSignals
+from gonio.characterization.steps import (
+    Experiment,
+    OperatorRequest,
+    ProcedureStep,
+    ReadingSeries,
+    SpectralSetting,
+    UnsuitableError,
+)
 from gonio.config.lightpaths import NoLightPathError, light_path
 from gonio.model.arrays import Floats
 
-# In air. Each has no strong neighbour within a few nanometres.
+# Emission lines, as wavelengths in air. Each has no strong neighbour within a few nanometres.
 LINES_NM = {
     "mercury": (253.652, 435.833, 546.074, 1013.975, 1529.58),
     "helium": (388.865, 587.562, 667.815, 2058.13),
 }
-_STEPS_IN_A_BAND = 8
+_STEPS_IN_A_BANDWIDTH = 8
 _READINGS = 3
 _U_LINE_NM = 0.01
 _U_FILLING_REL = 0.01 / math.sqrt(3)  # of the bandwidth: a line lamp fills the slit differently
-_WING_REL = 0.05
+_WING_REL = 0.05  # the most signal at the ends of a scan, relative to the peak
 
 
-def steps(job: Job) -> list[Step]:
-    bench, error = job.bench, job.bench.optics.wavelength_error_nm
+def steps(experiment: Experiment) -> list[ProcedureStep]:
+    """List a scan across each line that lies within one of the bench's bands."""
+    bench, error = experiment.bench, experiment.bench.optics.wavelength_error_nm
     if not all(bench.detector_kind(band.detector).needs_monochromator for band in bench.bands):
-        raise UnfitError("an array's scale is its maker's, and gonio cannot shift its channels")
+        raise UnsuitableError(
+            "an array's scale is its maker's, and gonio cannot shift its channels"
+        )
     bandwidth_nm = bench.optics.bandwidth_nm
-    doubt_nm = max(bandwidth_nm / 4, 4 * error.standard_u if error else 1.0)
-    count = min(math.ceil(_STEPS_IN_A_BAND * (1 + doubt_nm / bandwidth_nm)), 200)
-    upwards_nm = np.arange(-count, count + 1) * bandwidth_nm / _STEPS_IN_A_BAND
-    found: list[Step] = []
+    margin_nm = max(bandwidth_nm / 4, 4 * error.standard_u if error else 1.0)
+    count = min(math.ceil(_STEPS_IN_A_BANDWIDTH * (1 + margin_nm / bandwidth_nm)), 200)
+    upwards_nm = np.arange(-count, count + 1) * bandwidth_nm / _STEPS_IN_A_BANDWIDTH
+    found: list[ProcedureStep] = []
     for element, lines_nm in LINES_NM.items():
         for line_nm in lines_nm:
             scanned_nm = (line_nm + np.concatenate([upwards_nm, upwards_nm[::-1]])).tolist()
             try:
-                (path,) = {light_path(bench, wavelength_nm) for wavelength_nm in scanned_nm}
-            except (NoLightPathError, ValueError):
-                continue  # not within one band
-            peak = job.steady(SpectralSetting(path, line_nm), _READINGS)
-            takes = [peak._replace(wavelength_nm=nm, may_be_dark=True) for nm in scanned_nm]
+                paths = {light_path(bench, wavelength_nm) for wavelength_nm in scanned_nm}
+            except NoLightPathError:
+                continue
+            if len(paths) > 1:  # the scan would cross from one band into another
+                continue
+            (path,) = paths
+            peak = experiment.strongest_light(SpectralSetting(path, line_nm), _READINGS)
+            acquisitions = [peak._replace(wavelength_nm=nm, may_be_dark=True) for nm in scanned_nm]
             text = f"Put a {element} lamp in the place of the source {path.source!r}"
-            ask = Ask(f"{text}, for {line_nm:g} nm, then leave the cell", {"line_nm": line_nm})
-            found += [ask, Series(line_nm, takes, ranging=peak)]
-    if len(found) < 4:
-        raise UnfitError("fewer than two lines of mercury and helium lie within its bands")
-    last = Ask("Take the line lamp out, then leave the cell", {"line_nm": None})
-    return [job.mount_for_steady(), *found, last]
+            request = OperatorRequest(
+                f"{text}, for {line_nm:g} nm, then leave the cell", {"line_nm": line_nm}
+            )
+            found += [request, ReadingSeries(line_nm, acquisitions, ranging=peak)]
+    if sum(isinstance(step, ReadingSeries) for step in found) < 2:
+        raise UnsuitableError("fewer than two lines of mercury and helium lie within its bands")
+    last = OperatorRequest("Take the line lamp out, then leave the cell", {"line_nm": None})
+    return [experiment.mount_for_strongest_light(), *found, last]
 
 
-def analyse(job: Job, measured: list[Levels]) -> Findings:
-    measured = sorted(measured, key=lambda levels: levels.label)
-    lines = {levels.label: _offset(levels) for levels in measured}
+def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
+    """Estimate the offset, true minus indicated, at each line and as their mean."""
+    measured = sorted(measured, key=lambda signals: signals.label)
+    lines = {signals.label: _offset(signals) for signals in measured}
     offsets, u = np.array([(each.value, each.u) for each in lines.values()]).T
     # One offset serves all gratings, so the lines' scatter counts in full and not as a mean's.
     parts = {
         "lines": float(np.linalg.norm(u)) / len(u),
         "scatter between lines": float(offsets.std(ddof=1)),
-        "filling of the slit": _U_FILLING_REL * job.bench.optics.bandwidth_nm,
+        "filling of the slit": _U_FILLING_REL * experiment.bench.optics.bandwidth_nm,
     }
     error = Estimate(float(offsets.mean()), parts, "nm")
     profiles = [
@@ -77,23 +96,24 @@ def analyse(job: Job, measured: list[Levels]) -> Findings:
     values = {"optics": {"wavelength_error_nm": error.stated()}}
     remark = "Assumed: the line lamp's centroid lies within 1 % of the bandwidth of the source's."
     estimates = {f"line.{nm:g}": each for nm, each in lines.items()}
-    adoptable = Adoptable(summary, 180, values, (min(lines), max(lines)))
-    return Findings(estimates | {"wavelength_error_nm": error}, [adoptable], plots, [remark])
+    record = RecordContent(summary, 180, values, (min(lines), max(lines)))
+    return Findings(estimates | {"wavelength_error_nm": error}, [record], plots, [remark])
 
 
-def _indicated_nm(levels: Levels) -> Floats:
-    """As read back, so that an offset which the bench has adopted before does not enter."""
-    return np.array([block.monochromator_nm for block in levels.blocks])
+def _indicated_nm(signals: NetSignals) -> Floats:
+    """Return the wavelengths as read back, which do not include an offset adopted earlier."""
+    return np.array([block.monochromator_nm for block in signals.blocks])
 
 
-def _offset(levels: Levels) -> Estimate:
-    # Not over the monitor, which sees the line come and go too.
-    x_nm, signal = _indicated_nm(levels) - levels.label, levels.signal
+def _offset(signals: NetSignals) -> Estimate:
+    """Return true minus indicated wavelength, from the centroid of one line's scan."""
+    # The signal is not divided by the monitor's, which rises and falls with the line too.
+    x_nm, signal = _indicated_nm(signals) - signals.label, signals.signal
     half = len(signal) // 2
     wings = signal[[0, half - 1]]
     if not abs(wings).max() < _WING_REL * signal.max():
         raise InconclusiveError(
-            f"no single line stands out near {levels.label:g} nm. Check the lamp; if the scale is "
+            f"no single line stands out near {signals.label:g} nm. Check the lamp; if the scale is "
             "far off, state a larger u for optics.wavelength_error_nm"
         )
 
@@ -104,7 +124,7 @@ def _offset(levels: Levels) -> Estimate:
     centre = centroid(whole)
     baseline = np.interp(x_nm, x_nm[[0, half - 1]], wings)
     parts = {
-        "noise": float(np.linalg.norm((x_nm - centre) * levels.u_signal) / signal.sum()),
+        "noise": float(np.linalg.norm((x_nm - centre) * signals.u_signal) / signal.sum()),
         "drift and backlash": abs(centroid(slice(half)) - centroid(slice(half, None))) / 2,
         "step of the scan": abs(centroid(slice(0, half, 2)) - centroid(slice(1, half, 2))) / 2,
         "background": abs(centroid(whole, signal - baseline) - centre),

@@ -51,7 +51,9 @@ def characterize(
 
     done = begun.complete(watch)
     _print_findings(done)
-    _print_adoption(done, None if begun.job.bench.files.name.startswith("preset ") else Path(bench))
+    _print_adoption(
+        done, None if begun.experiment.bench.files.name.startswith("preset ") else Path(bench)
+    )
     tell(
         f"wrote {done.run.path} and {done.plot}, after {format_duration(begun.history.duration_s)}"
     )

@@ -42,6 +42,7 @@ class _LabArrays(NamedTuple):
 
     @classmethod
     def of(cls, groups: _Evaluated, all_labs: list[str]) -> "_LabArrays":
+        """Collect the groups' results, with the labs in the order of `all_labs`."""
         present = {entry.lab for group, _ in groups for entry in group.entries}
         labs = [lab for lab in all_labs if lab in present]
         table = np.full((6, len(groups), len(labs)), np.nan)

@@ -7,7 +7,7 @@ import pytest
 
 from gonio.characterization import alignment, wavelength
 from gonio.characterization.findings import InconclusiveError
-from gonio.characterization.gains import Link, chained
+from gonio.characterization.gains import SettingRatio, chain_ratios
 from gonio.characterization.stability import allan_deviation
 
 from helpers.characterizing import (
@@ -110,24 +110,28 @@ def test_without_noise_the_mirror_scan_gives_the_stated_efficiency():
 
 
 def test_the_uniformity_map_is_the_samples_own():
-    findings, simulated, (levels,) = found("uniformity", ROSI, 1)
-    hidden = [simulated.errors.uniformity(*block.position_mm) for block in levels.blocks]
-    assert np.corrcoef(hidden, levels.value)[0, 1] > 0.95
+    findings, simulated, (signals,) = found("uniformity", ROSI, 1)
+    hidden = [simulated.errors.uniformity(*block.position_mm) for block in signals.blocks]
+    assert np.corrcoef(hidden, signals.value)[0, 1] > 0.95
     # Most of u is for the surface between and beyond the places, so these agree far better.
-    places = [block.position_mm for block in levels.blocks]
+    places = [block.position_mm for block in signals.blocks]
     _, first = np.unique(np.round(places, 2) + 0.0, axis=0, return_index=True)
     there = np.std(np.take(hidden, first), ddof=1)
     assert findings.estimates["uniformity.550"].value == pytest.approx(there, rel=0.05)
 
 
 def test_factors_along_a_chain_share_their_common_links():
-    links = {1e4: Link(1e3, 0.001, 9e-8), 1e5: Link(1e4, -0.003, 16e-8), 1e7: Link(1e6, 0, 1e-8)}
-    settings, factors, covariance = chained(links, rising=True)
+    links = {
+        1e4: SettingRatio(1e3, 0.001, 9e-8),
+        1e5: SettingRatio(1e4, -0.003, 16e-8),
+        1e7: SettingRatio(1e6, 0, 1e-8),
+    }
+    settings, factors, covariance = chain_ratios(links, rising=True)
     assert settings == [1e3, 1e4, 1e5]  # nothing ties 1e6 to them
     assert factors == pytest.approx([1, 1.0010005, 0.998002])
     expected = np.array([[0, 0, 0], [0, 9, 9], [0, 9, 25]]) * 1e-8
     assert covariance == pytest.approx(expected, rel=0.01)
-    assert chained(links, rising=True, u_stated=4e-4)[0] == [1e3, 1e4]
+    assert chain_ratios(links, rising=True, u_stated=4e-4)[0] == [1e3, 1e4]
 
 
 def test_allan_deviation_of_the_nbs_test_data():
@@ -145,10 +149,13 @@ def test_a_series_that_a_long_fault_cut_is_taken_again():
 
 
 def test_a_scale_that_is_far_off_gives_no_record():
-    job, (_, _, measured) = planned("wavelength", ROSI, (550,))[0], found("wavelength", ROSI, 1)
+    experiment, (_, _, measured) = (
+        planned("wavelength", ROSI, (550,))[0],
+        found("wavelength", ROSI, 1),
+    )
     shifted = [each._replace(signal=np.roll(each.signal, 5)) for each in measured]
     with pytest.raises(InconclusiveError, match="no single line stands out near 388"):
-        wavelength.analyse(job, shifted)
+        wavelength.analyse(experiment, shifted)
 
 
 def _errors(folder, whats, scan):

@@ -8,8 +8,8 @@ import numpy as np
 from gonio.acquisition.direct import run_directly
 from gonio.acquisition.simulating import Simulation, simulator_for
 from gonio.characterization.findings import record_text
-from gonio.characterization.kinds import KINDS, job_for
-from gonio.characterization.levels import interpolation_errors, levels_of
+from gonio.characterization.kinds import KINDS, experiment_for
+from gonio.characterization.signals import interpolation_errors, net_signals
 from gonio.config.bench import Bench
 from gonio.config.files import Files
 from gonio.config.presets import preset_paths
@@ -36,10 +36,10 @@ def planned(what, text, wavelengths_nm):
     scan = wavelengths_nm and load_scan(
         scan_of("ptfe", wavelengths_nm=wavelengths_nm, sample=SAMPLE)
     )
-    job = job_for(KINDS[what], bench, scan or None)
-    steps = KINDS[what].steps(job)
-    job.check_paths(steps)
-    return job, steps
+    experiment = experiment_for(KINDS[what], bench, scan or None)
+    steps = KINDS[what].steps(experiment)
+    experiment.check_paths(steps)
+    return experiment, steps
 
 
 def found(what, text, seed, wavelengths_nm=(550,), ideal=False, faults=()):
@@ -49,12 +49,14 @@ def found(what, text, seed, wavelengths_nm=(550,), ideal=False, faults=()):
 
 @cache
 def _found(what, text, seed, wavelengths_nm, ideal, faults):
-    job, steps = planned(what, text, wavelengths_nm)
-    simulated = simulator_for(job.bench, job.scan, Simulation(seed, ideal, faults), [])
+    experiment, steps = planned(what, text, wavelengths_nm)
+    simulated = simulator_for(
+        experiment.bench, experiment.scan, Simulation(seed, ideal, faults), []
+    )
     plan = partial(characterize, steps=steps)
-    blocks = run_directly(job.bench, {"sample": job.motion}, simulated, plan)
-    measured = levels_of(job.bench, steps, blocks)
-    return KINDS[what].analyse(job, measured), simulated, measured
+    blocks = run_directly(experiment.bench, {"sample": experiment.motion}, simulated, plan)
+    measured = net_signals(experiment.bench, steps, blocks)
+    return KINDS[what].analyse(experiment, measured), simulated, measured
 
 
 def hidden_value(name, findings, simulated, measured):
@@ -90,7 +92,7 @@ def _hidden_drift(kind, true_drift, findings, time_s, monitor):
     if kind == "drift":
         before, after = true_drift(time_s.mean() + np.array([-12, 12]) * 3600.0)[0]
         return (after - before) / 24
-    half_s = findings.adoptable[0].values["procedure"]["max_bracket_s"] / 2
+    half_s = findings.records[0].values["procedure"]["max_bracket_s"] / 2
     times_s = (1733.0 * np.arange(500)[:, None] + [0, half_s, 2 * half_s]).ravel()
     values = true_drift(times_s)[1 if monitor else 0]
     return math.sqrt(np.mean(interpolation_errors(times_s, values)[::3] ** 2))
@@ -106,15 +108,17 @@ def misses(*outcome):
 
 def write_records(folder, what, text, seed, wavelengths_nm=(550,)):
     """Returns their names."""
-    findings, job = (
+    findings, experiment = (
         found(what, text, seed, wavelengths_nm)[0],
         planned(what, text, wavelengths_nm)[0],
     )
-    setup = Setup(job.bench.files, None, None, SAMPLE["name"], what, simulated=True, seed=seed)
+    setup = Setup(
+        experiment.bench.files, None, None, SAMPLE["name"], what, simulated=True, seed=seed
+    )
     run = Run(folder / f"{what}.h5", setup, RunHistory(), None, None)
-    names = [f"{what}-{seed}-{number}.toml" for number in range(len(findings.adoptable))]
-    for name, adoptable in zip(names, findings.adoptable, strict=True):
-        (folder / name).write_text(record_text(adoptable, findings, run), encoding="utf-8")
+    names = [f"{what}-{seed}-{number}.toml" for number in range(len(findings.records))]
+    for name, record in zip(names, findings.records, strict=True):
+        (folder / name).write_text(record_text(record, findings, run), encoding="utf-8")
     return names
 
 
