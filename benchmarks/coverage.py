@@ -15,7 +15,7 @@ import numpy as np
 
 import gonio
 from gonio.config.presets import load_bench
-from gonio.validation.validating import default_scan
+from gonio.validation.coverage import default_scan
 
 
 def cases():

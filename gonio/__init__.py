@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from gonio.storage.run import Run
     from gonio.uncertainty.budget import BudgetLine
     from gonio.uncertainty.derived import Uncertain
-    from gonio.validation.validating import validate
+    from gonio.validation.coverage import validate
 
 __all__ = [
     "BudgetLine",
@@ -76,7 +76,7 @@ _public_name = lazy_attributes(
         "storage.run": "Run",
         "uncertainty.budget": "BudgetLine",
         "uncertainty.derived": "Uncertain",
-        "validation.validating": "validate",
+        "validation.coverage": "validate",
     },
 )
 

@@ -115,12 +115,12 @@ def run_campaign(
     The answer has `results`, `runs` and `checks`, each by name, and prints as the summary.
     """
     from gonio.acquisition.simulating import simulation_from
+    from gonio.campaign.layout import CampaignLayout
     from gonio.campaign.runner import CampaignRunner
-    from gonio.campaign.steps import Steps
     from gonio.config.campaign import Campaign
 
-    steps = Steps(Campaign.load(path), simulation_from(simulate, seed, ideal, faults))
-    return CampaignRunner(steps, operator, lambda measurement: measurement.run(watch)).run()
+    layout = CampaignLayout(Campaign.load(path), simulation_from(simulate, seed, ideal, faults))
+    return CampaignRunner(layout, operator, lambda measurement: measurement.run(watch)).run()
 
 
 def open_run(path: PathLikeStr) -> Run:

@@ -11,7 +11,7 @@ from typing import Any
 from bluesky import RunEngine
 from bluesky.utils import DuringTask, FailedStatus, RunEngineInterrupted
 
-from gonio.acquisition.signals import stopping_on_signals
+from gonio.acquisition.interrupts import stopping_on_signals
 from gonio.devices.supervisor import Supervisor
 from gonio.plans.stubs import Plan
 

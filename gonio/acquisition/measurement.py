@@ -10,7 +10,7 @@ from typing import Self
 from gonio.acquisition.checking import CheckedScan
 from gonio.acquisition.controller import RunController
 from gonio.acquisition.result_feed import LiveResultFeed
-from gonio.acquisition.resuming import resumable
+from gonio.acquisition.resuming import check_resumable
 from gonio.acquisition.session import Session
 from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.config.bench import require_real_records
@@ -90,7 +90,7 @@ class Measurement(RunController):
         with ExitStack() as undo, ExitStack() as held:
             held.enter_context(run_lock(Path(path)))
             run = read_any(Path(path))
-            checked = resumable(run, bench)
+            checked = check_resumable(run, bench)
             live, last = LiveEvaluator(checked.context), None
             for last in run.blocks():
                 live.add(last)

@@ -21,7 +21,7 @@ _MAY_DIFFER = (
 )
 
 
-def resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
+def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
     if run.scan is None or run.setup.kind != "scan":
         raise RefusedError(
             f"{run.path}: only a scan can be resumed, and this is a {run.setup.kind} run"

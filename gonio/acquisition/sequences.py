@@ -54,7 +54,7 @@ def put_out_lamps(bench: Bench, simulation: Simulation | None, names: set[str]) 
     return warnings + supervisor.unsafe
 
 
-def held_as(scan: Scan) -> Hashable:
+def mounting_key(scan: Scan) -> Hashable:
     """Equal for scans between which the sample can stay where it is."""
     sample = scan.sample
     by_edge = scan.scan.measured.held_by_edge

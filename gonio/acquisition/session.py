@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from gonio.acquisition.lamp_hours import LampHours
 from gonio.acquisition.simulating import simulated_operator
-from gonio.acquisition.terminal import Terminal
+from gonio.acquisition.terminal import TerminalOperator
 from gonio.config.bench import Bench
 from gonio.config.scan import Scan
 from gonio.devices.links.scheduler import Scheduler
@@ -105,7 +105,7 @@ def _reach(
         return scheduler, simulated_operator(simulated.operate, scheduler.clock, person)
     _lock(bench, held)
     if bench.clock is None:
-        return Scheduler(), person or Terminal()
+        return Scheduler(), person or TerminalOperator()
     try:
         clock = ServedClock(bench.clock)
     except GonioError as error:

@@ -9,7 +9,7 @@ from gonio.devices.faults import FaultError
 from gonio.devices.operator import OperatorRequest
 
 
-class Terminal:
+class TerminalOperator:
     """One thread reads the answers, so that a question which a pause took back swallows none."""
 
     def __init__(self) -> None:

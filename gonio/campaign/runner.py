@@ -11,8 +11,8 @@ from itertools import count
 from pathlib import Path
 
 from gonio.acquisition.measurement import Measurement
-from gonio.acquisition.sequences import ask_for_sample, begun_run, held_as, put_out_lamps
-from gonio.campaign.steps import Series, Step, Steps
+from gonio.acquisition.sequences import ask_for_sample, begun_run, mounting_key, put_out_lamps
+from gonio.campaign.layout import CampaignLayout, Series, Step
 from gonio.campaign.summary import CampaignSummary
 from gonio.devices.operator import Operator
 from gonio.errors import GonioError, RefusedError, StoppedError
@@ -31,7 +31,7 @@ class CampaignRunner:
 
     def __init__(
         self,
-        steps: Steps,
+        steps: CampaignLayout,
         operator: Operator | None = None,
         measure: Callable[[Measurement], Run] = Measurement.run,
         tell: Callable[[str], None] = lambda text: None,
@@ -119,7 +119,9 @@ class CampaignRunner:
             self._mounted = step
             self._note_lit(self._lit | _lamps_of(step))
             measurement.session.keep_lamps = True
-            changed = before is None or held_as(before.checked.scan) != held_as(step.checked.scan)
+            changed = before is None or mounting_key(before.checked.scan) != mounting_key(
+                step.checked.scan
+            )
             if changed or step.remount:
                 ask_for_sample(measurement, again=step.remount and not has_readings)
             self._tell(f"{path.name}: {step.checked.scan.sample.name}")

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gonio.campaign.checks import Verdict
-from gonio.campaign.steps import Steps
+from gonio.campaign.check_standards import Verdict
+from gonio.campaign.layout import CampaignLayout
 from gonio.evaluation.combining import REPRODUCIBILITY
 from gonio.model.arrays import Floats
 from gonio.report.wording import format_duration, percent
@@ -16,7 +16,7 @@ class CampaignSummary:
     """`results` has a file for each finished entry, `runs` every single run, and `checks` a
     verdict for each run of a check standard. All go by the file's name without its suffix."""
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: CampaignLayout) -> None:
         self.path = steps.folder / "summary.txt"
         self.results: dict[str, Path] = {}
         self.runs: dict[str, Path] = {}

@@ -25,16 +25,16 @@ def campaign(
 ) -> None:
     """Measure a list of scans, or pick one up where it stopped."""
     from gonio.acquisition.simulating import simulation_from
-    from gonio.cli.showing import tell, tell_notes
+    from gonio.cli.result_text import tell, tell_notes
     from gonio.config.campaign import Campaign
     from gonio.report.wording import format_duration, format_point_count
 
     simulation, described = simulation_from(simulate, seed, ideal, fault or ()), Campaign.load(path)
+    from gonio.campaign.layout import CampaignLayout
     from gonio.campaign.runner import CampaignRunner
-    from gonio.campaign.steps import Steps
-    from gonio.cli.watching import run_watched  # slow, so after what may be refused
+    from gonio.cli.progress_display import run_watched  # slow, so after what may be refused
 
-    steps = Steps(described, simulation)
+    steps = CampaignLayout(described, simulation)
     tell_notes(steps.notes, steps.warnings)
     say = print if check else tell
     for name, (first, *others), _ in steps.series:

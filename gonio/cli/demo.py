@@ -32,8 +32,8 @@ def demo(
     ] = None,
 ) -> None:
     """Measure a spectrum and an out-of-plane cut on a simulated bench."""
-    from gonio.cli.showing import print_budget, print_results
-    from gonio.cli.watching import run_watched
+    from gonio.cli.progress_display import run_watched
+    from gonio.cli.result_text import print_budget, print_results
     from gonio.report.figures import save_figure
     from gonio.report.plots import side_by_side
     from gonio.storage.runfile import require_new

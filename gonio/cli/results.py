@@ -28,7 +28,7 @@ def evaluate(
     ] = None,
 ) -> None:
     """Evaluate a run again, or a table of readings from other software."""
-    from gonio.cli.showing import print_results, tell, tell_notes
+    from gonio.cli.result_text import print_results, tell, tell_notes
 
     run = gonio.evaluate(
         source, out, bench=bench, scan=scan, quantity=quantity, monte_carlo=monte_carlo
@@ -47,7 +47,7 @@ def budget(
     ] = None,
 ) -> None:
     """Print the uncertainty budget of one point."""
-    from gonio.cli.showing import print_budget
+    from gonio.cli.result_text import print_budget
 
     if target is not None and not 0 < target < 1:
         raise RefusedError(f"--target is a relative uncertainty such as 0.002, not {target:g}")
@@ -81,7 +81,7 @@ def export(
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, standard output.")] = None,
 ) -> None:
     """Write a run in another format."""
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.formats.export import write_export
 
     run = gonio.open_run(path)

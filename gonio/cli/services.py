@@ -23,7 +23,7 @@ def _no_hidden_retries() -> None:
 
 
 def streaming(url: str | None) -> "TiledFeed":
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.services.tiled_feed import TiledFeed
 
     if url is not None:
@@ -57,7 +57,7 @@ def tiled(
     port: Annotated[int, Option(min=1, max=65535, metavar="N")] = 8000,
 ) -> None:
     """Start a Tiled server on 127.0.0.1, with the key in TILED_API_KEY."""
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.services.tiled_server import serve
 
     serve(folder, port, tell)
@@ -82,9 +82,9 @@ def queue(
     ] = False,
 ) -> None:
     """Start a Bluesky queue server for a bench, until Ctrl-C."""
-    from gonio.acquisition.signals import stopping_on_signals
+    from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.simulating import parse_faults, simulation_from
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.config.presets import load_bench
     from gonio.services.queue_server import QueueServer
     from gonio.services.tiled_runs import require_usable

@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
-from gonio.acquisition.sequences import held_as, put_out_lamps
+from gonio.acquisition.sequences import mounting_key, put_out_lamps
 from gonio.acquisition.session import Session
 from gonio.acquisition.simulating import Simulation
 from gonio.config.bench import Bench
@@ -42,7 +42,7 @@ class Prompt(NamedTuple):
 
 def load_of(scan: Scan) -> Hashable:
     """What a scan leaves on the holder. With a standard, that may be either."""
-    return held_as(scan), scan.reference is not None
+    return mounting_key(scan), scan.reference is not None
 
 
 class Hold:

@@ -11,7 +11,7 @@ from typing import Any
 from gonio.acquisition.checking import CheckedScan
 from gonio.acquisition.engine import cause_of
 from gonio.acquisition.measurement import Measurement
-from gonio.acquisition.sequences import ask_for_sample, begun_run, held_as
+from gonio.acquisition.sequences import ask_for_sample, begun_run, mounting_key
 from gonio.acquisition.simulating import Simulation
 from gonio.config.campaign import FILE_STEM
 from gonio.config.scan import load_scan
@@ -77,7 +77,7 @@ class QueuePlans:
     def _run(self, measurement: Measurement) -> Plan[str]:
         held, self._held, checked = self._held, None, measurement.checked
         with self.feed.following(measurement), closing(measurement):
-            if held != held_as(checked.scan):
+            if held != mounting_key(checked.scan):
                 ask_for_sample(measurement)
             for warning in (*checked.warnings, *measurement.session.warnings):
                 self.tell(f"warning: {warning}")
@@ -91,7 +91,7 @@ class QueuePlans:
                 raise StoppedError(
                     "\n".join([str(fault), *measurement.rig.supervisor.unsafe, advice])
                 ) from None
-        self._held = held_as(checked.scan)
+        self._held = mounting_key(checked.scan)
         self.tell(f"wrote {measurement.path}")
         return str(measurement.path)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from gonio.errors import GonioError, RefusedError
-from gonio.services.extras import LOOPBACK, require_extra, require_free
+from gonio.services.prerequisites import LOOPBACK, require_extra, require_free
 
 _PRIVATE_KEY = "QSERVER_ZMQ_PRIVATE_KEY_FOR_SERVER"
 _START_MANAGER = "from bluesky_queueserver.manager.start_manager import start_manager as s; s()"

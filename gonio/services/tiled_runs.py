@@ -13,7 +13,7 @@ import numpy as np
 from gonio.errors import RefusedError
 from gonio.model.arrays import Ints
 from gonio.model.blocks import BLOCK_FIELDS, SERIES, VECTORS, Block
-from gonio.services.extras import require_extra
+from gonio.services.prerequisites import require_extra
 from gonio.storage.run import Run
 from gonio.storage.setup import Setup
 

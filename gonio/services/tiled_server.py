@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from gonio.errors import RefusedError
-from gonio.services.extras import LOOPBACK, require_extra, require_free
+from gonio.services.prerequisites import LOOPBACK, require_extra, require_free
 from gonio.services.tiled_runs import KEY_VARIABLE
 
 

@@ -8,8 +8,8 @@ import pytest
 import gonio
 from gonio.acquisition import simulating
 from gonio.acquisition.simulating import Simulation
+from gonio.campaign.layout import CampaignLayout
 from gonio.campaign.runner import CampaignRunner
-from gonio.campaign.steps import Steps
 from gonio.config.campaign import Campaign
 from gonio.planning.timing import EXCHANGE_S
 
@@ -38,7 +38,9 @@ def done(tmp_path_factory):
         return hardware.shutter_open, sum(mover.moves for mover in hardware.movers.values())
 
     person = Person(look)
-    summary = CampaignRunner(Steps(Campaign.load(path), Simulation(3)), person, measure).run()
+    summary = CampaignRunner(
+        CampaignLayout(Campaign.load(path), Simulation(3)), person, measure
+    ).run()
     return summary, person, simulators
 
 
@@ -157,7 +159,7 @@ def test_a_lasting_fault_stops_it_and_it_is_picked_up(tmp_path):
     assert not stopped.complete
 
     person, tilts = Person(), set()
-    steps = Steps(Campaign.load(path), Simulation())
+    steps = CampaignLayout(Campaign.load(path), Simulation())
 
     def measure(measurement):
         assert measurement.setup.repetition == 1
@@ -186,10 +188,10 @@ def test_lamps_burn_between_scans_and_are_out_after_any_end(simulated_bench, tmp
         return measurement.run()
 
     with pytest.raises(gonio.StoppedError, match="signal"):
-        CampaignRunner(Steps(Campaign.load(path), None), None, measure).run()
+        CampaignRunner(CampaignLayout(Campaign.load(path), None), None, measure).run()
     assert (currents[0], currents[1] > 3, sum(hardware.current_a.values())) == (0, True, 0)
 
-    killed = CampaignRunner(Steps(Campaign.load(path), None))
+    killed = CampaignRunner(CampaignLayout(Campaign.load(path), None))
     killed._put_out = lambda names: None  # as if it had got no further than its last run
     killed.run()
     assert sum(hardware.current_a.values()) > 3

@@ -6,9 +6,9 @@ import pytest
 
 import gonio
 from gonio.acquisition.simulating import Simulation
-from gonio.campaign.checks import default_limit
+from gonio.campaign.check_standards import default_limit
+from gonio.campaign.layout import CampaignLayout
 from gonio.campaign.runner import CampaignRunner
-from gonio.campaign.steps import Steps
 from gonio.config.campaign import Campaign
 
 from helpers.campaigning import campaign_of, sample_scan
@@ -49,7 +49,7 @@ def test_a_change_hidden_in_the_whole_uncertainty_stops_it_until_it_is_measured_
         return runs[-1]
 
     with pytest.raises(gonio.StoppedError, match=r"FAILED the check standard 'tile' in 02-tile"):
-        CampaignRunner(Steps(Campaign.load(path), Simulation()), None, measure).run()
+        CampaignRunner(CampaignLayout(Campaign.load(path), Simulation()), None, measure).run()
     assert len(runs) == 2
     assert abs(runs[1]["brdf"] - runs[0]["brdf"]) < runs[1]["k"] * runs[1]["u_brdf"]
 

@@ -15,7 +15,7 @@ from bluesky.utils import RunEngineInterrupted
 import gonio
 from gonio.acquisition.measurement import session_for
 from gonio.acquisition.simulating import Simulation, simulated_bench
-from gonio.acquisition.terminal import Terminal
+from gonio.acquisition.terminal import TerminalOperator
 from gonio.devices.faults import FaultError
 from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.operator import OperatorRequest
@@ -166,7 +166,7 @@ def keyboard(monkeypatch):
 
 
 def test_the_terminal_waits_for_enter(keyboard, capsys):
-    answer = Terminal()(OperatorRequest("Mount the tile", {}))
+    answer = TerminalOperator()(OperatorRequest("Mount the tile", {}))
     assert "Mount the tile. Then press Enter." in capsys.readouterr().err
     assert not answer.done()
     keyboard.lines.put("\n")
@@ -176,11 +176,11 @@ def test_the_terminal_waits_for_enter(keyboard, capsys):
 def test_the_end_of_input_is_no_confirmation(keyboard):
     keyboard.lines.put("")
     with pytest.raises(FaultError, match="no terminal answers"):
-        Terminal()(OperatorRequest("Mount the tile", {})).result(60)
+        TerminalOperator()(OperatorRequest("Mount the tile", {})).result(60)
 
 
 def test_a_pause_takes_a_question_back_and_the_resume_asks_it_again(keyboard, tmp_path):
-    terminal, engine, asked, answers = Terminal(), own_engine(), [], []
+    terminal, engine, asked, answers = TerminalOperator(), own_engine(), [], []
 
     def operator(request):
         asked.append(request.task["mount"])
@@ -205,8 +205,8 @@ def test_a_pause_takes_a_question_back_and_the_resume_asks_it_again(keyboard, tm
 def test_a_program_can_end_while_its_question_is_open():
     script = """
 import time
-from gonio.acquisition.terminal import OperatorRequest, Terminal
-Terminal()(OperatorRequest("Mount it", {}))
+from gonio.acquisition.terminal import OperatorRequest, TerminalOperator
+TerminalOperator()(OperatorRequest("Mount it", {}))
 time.sleep(0.2)
 raise SystemExit(3)
 """

@@ -47,7 +47,7 @@ def _context():
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["h5py", "gonio.api", "gonio.cli", "gonio.cli.watching"])
+    context.set_forkserver_preload(["h5py", "gonio.api", "gonio.cli", "gonio.cli.progress_display"])
     return context
 
 

@@ -32,9 +32,9 @@ def serve(
 ) -> None:
     """Serve the operator's console, and print its address. Ctrl-C stops the bench and ends it."""
     from gonio.acquisition.simulating import parse_faults, simulation_from
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.config.presets import load_bench
-    from gonio.services.extras import require_extra
+    from gonio.services.prerequisites import require_extra
 
     pace = _WATCHABLE if simulate and speedup is None else speedup
     simulation, loaded = (
@@ -43,8 +43,8 @@ def serve(
     )
     parse_faults(loaded, fault or ())
     require_extra("console", "nicegui")
+    from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.session import require_addresses
-    from gonio.acquisition.signals import stopping_on_signals
     from gonio.console.desk import Desk
     from gonio.console.server import Server, listen
 

@@ -34,7 +34,7 @@ def characterize(
     """Measure a part of the bench's own budget, and write a calibration record."""
     from gonio.acquisition.characterizing import Characterization
     from gonio.acquisition.simulating import simulation_from
-    from gonio.cli.showing import tell, tell_notes
+    from gonio.cli.result_text import tell, tell_notes
     from gonio.report.wording import format_duration
 
     simulation = simulation_from(simulate, seed, ideal, fault or ())
@@ -60,7 +60,7 @@ def characterize(
 
 
 def _print_findings(done: "CharacterizationResult") -> None:
-    from gonio.cli.showing import print_table
+    from gonio.cli.result_text import print_table
 
     run = done.run
     marks = ", SIMULATED" * run.simulated

@@ -16,7 +16,7 @@ def report(
     ] = None,
 ) -> None:
     """Write the calibration report: one HTML file that prints on A4."""
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.report.certificate import write_report
 
     write_report(gonio.open_run(path), out)
@@ -33,7 +33,7 @@ def plot(
     ] = None,
 ) -> None:
     """Save the plots of the report as one picture."""
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.report.figures import save_figure
     from gonio.report.plots import overview
 

@@ -32,7 +32,7 @@ def compare(
 ) -> None:
     """Compare laboratories: reference values and degrees of equivalence."""
     from gonio import comparison
-    from gonio.cli.showing import tell, tell_notes
+    from gonio.cli.result_text import tell, tell_notes
     from gonio.comparison.methods import check_method
 
     check_method(method)
@@ -80,7 +80,7 @@ def _print_comparison(compared: "Comparison") -> None:
 
 
 def _print(heading: str, table: "TextTable") -> None:
-    from gonio.cli.showing import print_table
+    from gonio.cli.result_text import print_table
 
     if table.rows:
         print(f"\n{heading}")

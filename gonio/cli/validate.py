@@ -29,7 +29,7 @@ def validate(
     from rich.console import Console
     from rich.progress import Progress
 
-    from gonio.cli.showing import print_table, tell
+    from gonio.cli.result_text import print_table, tell
     from gonio.report.coverage_plot import validation_figure
     from gonio.report.figures import require_plot_path, save_figure
     from gonio.report.wording import format_geometry, percent

@@ -25,9 +25,9 @@ def simulate(
     """Serve simulated instruments on loopback, with the scan's sample, until Ctrl-C."""
     import tomli_w
 
-    from gonio.acquisition.signals import stopping_on_signals
+    from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.simulating import Simulation, movable_content, simulated_bench
-    from gonio.cli.showing import tell, tell_notes
+    from gonio.cli.result_text import tell, tell_notes
     from gonio.formats.export import write_output
     from gonio.simulators.contact import ContactWatch
     from gonio.simulators.server import Server

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 from gonio.acquisition.checking import CheckedScan
 from gonio.acquisition.resuming import differences
-from gonio.acquisition.sequences import held_as
+from gonio.acquisition.sequences import mounting_key
 from gonio.acquisition.simulating import Simulation, simulated_bench
-from gonio.campaign.checks import Expectation
+from gonio.campaign.check_standards import Expectation
 from gonio.config.bench import require_real_records
 from gonio.config.campaign import Campaign, CampaignEntry
 from gonio.config.files import Files
@@ -40,7 +40,7 @@ class Series(NamedTuple):
     expectation: Expectation | None
 
 
-class Steps:
+class CampaignLayout:
     def __init__(self, campaign: Campaign, simulation: Simulation | None) -> None:
         self.campaign, self.simulation = campaign, simulation
         self.folder = campaign.locate(campaign.out)
@@ -90,8 +90,8 @@ class Steps:
             name, steps = f"{number + 1:0{max(len(str(len(entries))), 2)}}-{label}", []
             for repetition in range(1, entry.repetitions + 1):
                 # A relative bench exchanges sample and standard in every run by itself.
-                stays = held == held_as(checked.scan) and not self.bench.is_relative
-                mounting, held = mounting + (entry.remount or not stays), held_as(checked.scan)
+                stays = held == mounting_key(checked.scan) and not self.bench.is_relative
+                mounting, held = mounting + (entry.remount or not stays), mounting_key(checked.scan)
                 own = f"{name}-{repetition}" if entry.repetitions > 1 else name
                 steps.append(Step(own, checked, mounting, stays and entry.remount))
             check = entry.check

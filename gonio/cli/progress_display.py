@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from gonio.acquisition.measurement import Measurement
-from gonio.cli.showing import tell_notes
+from gonio.cli.result_text import tell_notes
 from gonio.model.log import LogEntry
 from gonio.report.wording import format_duration, format_point, format_point_count, format_result
 from gonio.storage.run import Run

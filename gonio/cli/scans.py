@@ -21,7 +21,7 @@ def check(
     ] = None,
 ) -> None:
     """Check a scan without connecting: refused points, and the duration."""
-    from gonio.cli.showing import tell_notes
+    from gonio.cli.result_text import tell_notes
     from gonio.report.wording import format_duration, format_point_count
 
     checked = gonio.check(scan, bench)
@@ -94,7 +94,7 @@ def resume(
     tiled: TiledUrl = None,
 ) -> None:
     """Finish a run that was stopped or cut off."""
-    from gonio.cli.showing import tell
+    from gonio.cli.result_text import tell
     from gonio.storage.writer import is_finished
 
     with streaming(tiled) as feed:
@@ -108,8 +108,8 @@ def resume(
 
 
 def _finish(measurement: "gonio.Measurement") -> None:
-    from gonio.cli.showing import print_results, tell
-    from gonio.cli.watching import run_watched
+    from gonio.cli.progress_display import run_watched
+    from gonio.cli.result_text import print_results, tell
     from gonio.report.wording import format_duration
 
     finished = run_watched(measurement)
