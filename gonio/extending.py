@@ -1,4 +1,4 @@
-"""What a lab's own driver and its simulator import. docs/extending.md explains the names."""
+"""What a lab's own driver and its simulator import. See docs/how-to/write-a-driver.md."""
 
 from gonio.config.fields import Section
 from gonio.devices.drivers.instrument import Instrument

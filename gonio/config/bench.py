@@ -32,7 +32,7 @@ from gonio.config.simulation import SimulationSection
 from gonio.errors import suggest
 from gonio.model.detectors import DetectorKind, SpectralArray
 
-GUIDE = "docs/extending.md"
+GUIDE = "docs/how-to/write-a-driver.md"
 
 
 def _rising(ends: tuple[int, int]) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 import math
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from gonio.config.scan import load_scan
 from gonio.planning.motion import MotionPlanner, Pose
 from gonio.tables import read_spectrum
 
+from helpers.manual import manual_text
 from helpers.wired import Wired
 
 NAMES = [
@@ -133,7 +133,7 @@ def test_aalto_refuses_a_geometry_out_of_plane():
 
 
 def test_the_manual_names_every_preset_and_every_key():
-    manual = (Path(__file__).parents[2] / "docs" / "benches.md").read_text(encoding="utf-8")
+    manual = manual_text("reference/bench-file.md", "reference/presets.md")
     named = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`]+)`", manual))))
     schema = Bench.model_json_schema()
     sections = [schema, *schema["$defs"].values()]

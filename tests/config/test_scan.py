@@ -11,6 +11,8 @@ from gonio.config.sample import Sample
 from gonio.config.scan import Reference, Scan, Settings, load_scan
 from gonio.errors import RefusedError
 
+from helpers.manual import manual_text
+
 SAMPLE = {"name": "white", "size_mm": 50, "thickness_mm": 10}
 SHORTEST = {
     "sample": {"name": '"white"', "size_mm": "50", "thickness_mm": "10"},
@@ -115,7 +117,7 @@ def test_defaults():
 
 
 def test_the_manual_names_every_key():
-    manual = (Path(__file__).parents[2] / "docs" / "scans.md").read_text(encoding="utf-8")
+    manual = manual_text("reference/scan-file.md")
     keys = [key for model in (Sample, Settings, Reference) for key in model.model_fields]
     assert [key for key in keys if f"| `{key}` |" not in manual] == []
 

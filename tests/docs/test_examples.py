@@ -11,19 +11,15 @@ from gonio.cli import app
 from gonio.model.blocks import BLOCK_FIELDS
 from gonio.model.flags import EFFECTS, Flag
 
+from helpers.manual import DOCS, manual_text
 from helpers.running import cli
 
-ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def text_of(page):
-    return (ROOT / "docs" / page).read_text(encoding="utf-8")
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def follow(page, monkeypatch):
     names = {}
-    for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text_of(page)):
+    for language, block in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", manual_text(page)):
         if language == "python":
             exec(compile(block, page, "exec"), names)
         elif language == "toml":
@@ -46,13 +42,13 @@ def test_the_tutorial_and_its_run_read_with_h5py(tmp_path, monkeypatch, capsys):
     assert gonio.open_run("again.h5")["brdf"] == pytest.approx(
         gonio.open_run("tile.h5")["brdf"], rel=3e-3
     )
-    follow("run-file.md", monkeypatch)
+    follow("reference/run-file.md", monkeypatch)
     assert "incident [" in capsys.readouterr().out
 
 
 def test_the_python_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = follow("python.md", monkeypatch)
+    names = follow("how-to/measure-from-python.md", monkeypatch)
     assert names["ratio"].u / names["ratio"].value < names["band"].u / names["band"].value
     assert gonio.open_run("mine.h5").complete
 
@@ -66,7 +62,7 @@ def anchors(page):
     return found
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(
         r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
@@ -75,21 +71,36 @@ def test_links_lead_somewhere(page):
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{path}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_an_index_lists_every_page():
+    listed = {
+        index.parent / path
+        for index in DOCS.rglob("index.md")
+        for path in re.findall(r"\]\(([^)#]+)\)", index.read_text(encoding="utf-8"))
+    }
+    assert set(PAGES[1:]) - listed == {DOCS / "index.md"}
+
+
+def test_messages_and_docstrings_name_pages_that_exist():
+    named = {
+        path
+        for folder in ("gonio", "devices", "plans", "simulators", "configs")
+        for source in (DOCS.parent / folder).rglob("*")
+        if source.suffix in (".py", ".toml")
+        for path in re.findall(r"docs/([\w/-]+\.md)", source.read_text(encoding="utf-8"))
+    }
+    assert named
+    assert [path for path in named if not (DOCS / path).exists()] == []
 
 
 @pytest.mark.parametrize(
     ("page", "names"),
     [
         ("commands.md", [c.name or c.callback.__name__ for c in app.registered_commands]),
-        ("python.md", gonio.__all__),
-        ("uncertainty.md", [*EFFECTS, *(flag.words for flag in Flag)]),
+        ("effects-and-flags.md", [*EFFECTS, *(flag.words for flag in Flag)]),
         ("run-file.md", BLOCK_FIELDS),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_the_reference_is_whole(page, names):
-    text = text_of(page)
+    text = manual_text(f"reference/{page}")
     assert [name for name in names if not re.search(rf"`(gonio\.)?{name}\b", text)] == []

@@ -1,4 +1,4 @@
-"""docs/extending.md, followed word for word in an empty folder."""
+"""The guides to a lab's own bench, driver and ophyd device, followed in an empty folder."""
 
 import contextlib
 import re
@@ -6,7 +6,6 @@ import shlex
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 import tomli_w
@@ -19,10 +18,13 @@ from gonio.devices.drivers.factory import new_driver
 from gonio.devices.links.scheduler import Scheduler
 from gonio.simulators.server import Server
 
+from helpers.manual import manual_text
 from helpers.own_code import forgetting_imports
 from helpers.running import cli, write_toml
 
-PAGE = (Path(__file__).resolve().parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+GUIDES = manual_text(
+    "how-to/add-a-bench.md", "how-to/write-a-driver.md", "how-to/adapt-an-ophyd-device.md"
+)
 
 
 def edit_bench(path, block):
@@ -33,10 +35,10 @@ def edit_bench(path, block):
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """The user's folder at the end of the page."""
+    """The user's folder at the end of the guides."""
     folder = tmp_path_factory.mktemp("home")
     with forgetting_imports():
-        for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", PAGE):
+        for language, block in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", GUIDES):
             if language != "sh":
                 path = folder / re.match(r"# (\S+)\n", block)[1]
                 if path.name == "bench.toml":
@@ -90,6 +92,7 @@ def test_a_served_bench_file_in_another_folder_finds_the_lab_s_driver(lab, tmp_p
     assert re.search("stages +ESP301", ended.stdout)
 
 
-def test_the_page_explains_every_public_name():
-    assert [name for name in extending.__all__ if not re.search(rf"\b{name}\b", PAGE)] == []
+def test_the_manual_explains_every_public_name():
+    text = GUIDES + manual_text("reference/driver-kinds.md")
+    assert [name for name in extending.__all__ if not re.search(rf"\b{name}\b", text)] == []
     assert all(hasattr(extending, name) for name in extending.__all__)

@@ -275,5 +275,5 @@ def test_options_that_do_not_suit_the_device_are_refused(name, device_class, opt
 def test_what_cannot_be_adapted_safely_is_refused(preset, model, message):
     bench = edited_bench(preset)
     name = next(name for name, entry in bench.instruments.items() if entry.driver == model)
-    with pytest.raises(RefusedError, match=rf"cannot serve as {message}.*docs/extending\.md"):
+    with pytest.raises(RefusedError, match=rf"cannot serve as {message}.*write-a-driver\.md"):
         adapted(name, bench, Scheduler(), SynAxis)

@@ -1,7 +1,6 @@
 """What holds for every driver."""
 
 import ipaddress
-from pathlib import Path
 
 import pytest
 
@@ -13,6 +12,7 @@ from gonio.errors import RefusedError
 from gonio.simulators.hub import SIMULATORS
 
 from helpers.driver_jobs import JOBS
+from helpers.manual import manual_text
 from helpers.wired import Wired
 
 
@@ -104,7 +104,8 @@ def test_a_cable_to_another_model_is_noticed_on_connecting_and_moves_nothing(mod
 
 
 def test_the_docs_name_every_driver_and_option():
-    page = (Path(__file__).parents[3] / "docs" / "drivers.md").read_text(encoding="utf-8")
+    sections = manual_text("reference/drivers.md").split("\n### ")
     for model, job in JOBS.items():
-        (row,) = [line for line in page.splitlines() if line.startswith(f"| `{model}`")]
+        (section,) = [each for each in sections if each.startswith(f"`{model}`")]
+        (row,) = [line for line in section.splitlines() if line.startswith("- **Options:**")]
         assert [key for key in job.rig().driver.Options.model_fields if f"`{key}`" not in row] == []
