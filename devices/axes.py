@@ -159,6 +159,13 @@ class Arm(InstrumentDevice):
         self.refresh()
         return tuple(joint.readback.last for joint in self.joints)
 
+    def locate(self) -> dict[str, tuple[float, ...]]:
+        """Return the six joint angles in degrees, as `setpoint` and as `readback`."""
+        self.refresh()
+        with self.supervisor.without_polling():
+            places = [joint.locate() for joint in self.joints]
+        return {key: tuple(place[key] for place in places) for key in ("setpoint", "readback")}
+
     def set(self, joints_deg: Sequence[float]) -> StatusBase:
         """Move to six joint angles in degrees, by a path that is checked like a scan's.
 

@@ -43,7 +43,7 @@ class Detector(BenchDevice):
         u_signal: Its standard uncertainty from the scatter of the readings alone; NaN for one.
         monitor: The monitor's net signal in its meter's unit, on a bench that has one.
         spectrum: The mean of all channels' readings, while an array is in use.
-        beam: "reflected", or "incident" with the sample out of the way.
+        beam: What it saw: the "reflected" or the "incident" beam, or "none".
         in_use: The detector's name in the bench file.
         gain_v_per_a: The preamplifier's gain, or NaN without one.
         range: The meter's full scale.
@@ -148,8 +148,10 @@ class Detector(BenchDevice):
     def _measure_as_set(self) -> Task[None]:
         """Measure where the user has put the goniometer, the wavelength and the polarizers."""
         pose = yield from self._goniometer.mechanics.resting_pose()
-        wanted = self._source.for_present_pose()
-        if wanted.beam == "incident" and self.bench.is_relative:
+        wanted, beam = self._source.for_present_pose(), self._goniometer.beam
+        if beam == "none":
+            self.supervisor.log.add("the detector sees neither the sample nor the incident beam")
+        if beam == "incident" and self.bench.is_relative:
             raise RefusedError(
                 f"{self.bench.name} is relative: its detector cannot take the beam. Move the "
                 "goniometer to a geometry first"
@@ -165,6 +167,7 @@ class Detector(BenchDevice):
             chain.signal.keep_present()
             step = step._replace(held=chain.signal.setting[1:])
         yield from self._measure(step, no_earlier_dark, wavelength_nm)
+        self.beam.update(beam)
         yield from self._source.close_shutter()
 
     def _light_lamp(self, source: str) -> Task[None]:

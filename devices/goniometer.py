@@ -21,6 +21,7 @@ from gonio.geometry.angles import Geometry, normalize, parse_geometry
 from gonio.planning.motion import MotionPlanner, Pose
 
 _AT_NORMAL_DEG = 0.05  # nearer the normal than this, a read-back azimuth is only noise
+_FACES_BEAM_DEG = 10.0  # of the ring, from the straight-through direction
 _STOWED_WITHIN = 0.1  # degrees or millimetres
 
 
@@ -96,6 +97,7 @@ class Goniometer(BenchDevice):
         self.holder.update("" if len(planners) > 1 else "sample")
         # What a move to a geometry asks the operator to mount first, if it is not on the holder.
         self.wanted_on_holder: str | None = None
+        self._scanned: tuple[str, ...] = ()
         self._setpoint = Coordinates()
         self._setpoint_pose: Pose | None = None  # once a move has reached the setpoint
         self._reached: tuple[Pose | None, tuple[float, ...]] = None, (math.nan,) * 6
@@ -115,11 +117,33 @@ class Goniometer(BenchDevice):
 
     @property
     def beam(self) -> str:
-        """What the detector sees: "reflected", or with the sample out of the way "incident"."""
+        """What the detector sees: the "reflected" or the "incident" beam, or "none"."""
         pose = self.mechanics.pose
-        if pose is None or self.is_stowed(pose) or not self.reached()[0] < 90:
-            return "incident"
-        return "reflected"
+        if pose is None:
+            return "none"
+        if self.reached()[0] < 90 and not self.is_stowed(pose):
+            return "reflected"
+        return "incident" if abs(abs(pose.ring_deg) - 180) < _FACES_BEAM_DEG else "none"
+
+    @property
+    def hints(self) -> dict[str, list[str]]:
+        """The coordinates that the present plan scans, or else the four angles."""
+        names = self._scanned or Coordinates._fields[:4]
+        return {"fields": [getattr(self, name).name for name in names]}
+
+    def locate(self) -> dict[str, Coordinates]:
+        """Return all six coordinates, as `setpoint` and as `readback`."""
+        self.refresh()
+        readback = Coordinates._make(each.readback.last for each in self.pseudo_positioners)
+        return {"setpoint": self._setpoint, "readback": readback}
+
+    def stage(self) -> list[object]:
+        self._scanned = ()
+        return super().stage()
+
+    def unstage(self) -> list[object]:
+        self._scanned = ()
+        return super().unstage()
 
     def set(self, geometry: Target, position_mm: Sequence[float] = (0.0, 0.0)) -> StatusBase:
         """Start a move by a checked path.
@@ -143,6 +167,9 @@ class Goniometer(BenchDevice):
             job = self._job_out_of_beam(geometry)
         else:
             job = self._job_for_coordinates(_changes_of(geometry, position_mm))
+            # Bluesky reads the whole device in a scan of several coordinates, and plots its hints.
+            if isinstance(geometry, Mapping) and self in self.supervisor.staged:
+                self._scanned = tuple(geometry)
         return self.supervisor.start(job)
 
     def check_value(self, geometry: Target) -> None:
@@ -183,7 +210,7 @@ class Goniometer(BenchDevice):
 
     def assume(self, coordinates: Coordinates) -> None:
         """Take these as the coordinates that a move of only some of them starts from."""
-        self._setpoint, self._setpoint_pose = coordinates, None
+        self._setpoint, self._setpoint_pose = Coordinates._make(map(float, coordinates)), None
         for positioner, value in zip(self.pseudo_positioners, coordinates, strict=True):
             positioner.setpoint.update(float(value))
 

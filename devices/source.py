@@ -146,7 +146,9 @@ class Source(BenchDevice):
     def for_present_pose(self) -> Illumination:
         """The setting for the wavelength that was set, and the beam that the detector sees."""
         wanted = self.illumination_at(self.wavelength.setpoint.last)
-        return wanted._replace(beam=self._goniometer.beam)
+        # Wherever the sample is out of the way, the attenuator protects the detector.
+        sees_sample = self._goniometer.beam == "reflected"
+        return wanted._replace(beam="reflected" if sees_sample else "incident")
 
     def polarizer_for(self, step: AcquisitionStep) -> Polarizer | None:
         """The polarizer or the retarder that a step of a plan turns, if it turns one."""

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from gonio.devices.exposure import Exposure
 from gonio.devices.rig import Rig
 from gonio.model.blocks import Block
+from gonio.model.log import LogEntry
 from gonio.planning.steps import AcquisitionStep
 from gonio.plans.streams import Columns, Stream, TableStream
 from gonio.plans.stubs import Plan, expose
@@ -127,6 +128,13 @@ class Recorder:
         exposure = yield from self.read(take, own_dark)
         yield from self.save(exposure, closes)
         return exposure
+
+    def declare_log(self) -> Plan[None]:
+        """Describe the stream `log` before the stream `primary`.
+
+        Both have a field `time_s`, and TiledWriter takes its shape from the later descriptor.
+        """
+        yield from self._log.declare(LogEntry(0.0, "")._asdict())
 
     def flush_log(self) -> Plan[None]:
         """Emit the lines of the bench's log that have not been recorded yet."""

@@ -43,6 +43,7 @@ def measuring_run(
 
     def work() -> Plan[None]:
         yield from bps.stage(rig)
+        yield from recorder.declare_log()
         yield from perform(rig, supervisor.drivers.connect)
         yield from recorder.save_identities()
         if doubts is not None:

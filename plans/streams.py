@@ -24,7 +24,9 @@ _UNITS_BY_ENDING = {
     "_c": "degC",
     **dict.fromkeys(("theta_i", "phi_i", "theta_r", "phi_r", "axes"), "deg"),
 }
-_PRECISIONS = {"deg": 3, "mm": 2, "nm": 2, "s": 1, "degC": 2}
+# Decimals, by unit. Bluesky's tables have no exponents, so a current needs many.
+_PRECISIONS = {"deg": 3, "mm": 2, "nm": 2, "s": 1, "degC": 2, "V/A": 0, "A": 15}
+_USUAL_PRECISION = 7
 _PAGE_ROWS = 5000
 
 Columns = Mapping[str, NDArray[Any]]
@@ -43,6 +45,12 @@ class Stream:
         self.units: dict[str, str] = {}  # of the fields whose names do not tell
         self._devices = configured_by
         self._values: Mapping[str, Any] = {}
+
+    def declare(self, example: Mapping[str, Any]) -> Plan[None]:
+        """Emit the stream's descriptor now, for events that are like the example."""
+        self._values = example
+        yield from bps.declare_stream(self, name=self.name)
+        yield from bps.checkpoint()
 
     def emit(self, values: Mapping[str, Any]) -> Plan[None]:
         """Make one event of these values."""
@@ -79,7 +87,9 @@ class Stream:
     def _data_key(self, key: str, example: Any) -> dict[str, Any]:
         by_ending = (unit for ending, unit in _UNITS_BY_ENDING.items() if key.endswith(ending))
         unit = self.units.get(key, next(by_ending, ""))
-        description = data_key(f"{self.name}:{key}", example, unit, _PRECISIONS.get(unit))
+        description = data_key(f"{self.name}:{key}", example, unit)
+        if description["dtype"] == "number":
+            description["precision"] = _PRECISIONS.get(unit, _USUAL_PRECISION)
         if key in SERIES and description["dtype"] == "array":
             description["shape"] = [None]  # blocks differ in their number of readings
         return description

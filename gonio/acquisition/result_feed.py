@@ -40,5 +40,6 @@ class LiveResultFeed:
         is_final = np.isfinite(results.budget.value) & (results.flags & Flag.PROVISIONAL == 0)
         was_sent = np.pad(self._was_sent, (0, len(is_final) - len(self._was_sent)))
         self._was_sent = was_sent | is_final
-        columns = results.columns() | {"time_s": results.time_s}
+        # Not "time_s": TiledWriter needs a name to have one shape in all streams.
+        columns = results.columns() | {"mean_time_s": results.time_s}
         return {name: column[is_final & ~was_sent] for name, column in columns.items()}

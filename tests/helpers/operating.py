@@ -60,9 +60,13 @@ def at_block(measurement, number, action):
     measurement.subscribers.append(subscriber)
 
 
-def at_time(measurement, time_s, action):
-    """In the worker's thread, which then stands still until its job has been cancelled."""
-    clock, scheduler = measurement.rig.clock, measurement.rig.supervisor.scheduler
+def at_time(owner, time_s, action):
+    """In the worker's thread, which then stands still until its job has been cancelled.
+
+    `owner` is a measurement, a session or a device.
+    """
+    scheduler = getattr(owner, "rig", owner).supervisor.scheduler
+    clock = scheduler.clock
     sleep = clock.sleep
 
     def sleeping(duration_s):
