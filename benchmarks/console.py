@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import gonio
 from gonio.evaluation.live import LiveEvaluator
 
-from helpers.browsing import Console, chromium, form, serving
+from helpers.browsing import ConsolePage, chromium, form, serving
 
 GEOMETRIES, WAVELENGTHS = "hemisphere(theta_i=45, n=100)", "402 to 699 step 3"
 POINTS, PARTS = 10_000, 10
@@ -75,7 +75,9 @@ def main():
         serving(Path(folder), "--speedup", "inf") as served,
         chromium() as browser,
     ):
-        console = Console(browser.new_context(viewport={"width": 1366, "height": 768}), served.url)
+        console = ConsolePage(
+            browser.new_context(viewport={"width": 1366, "height": 768}), served.url
+        )
         console.fill(form(geometries=GEOMETRIES, wavelengths=WAVELENGTHS) | {"Readings": "5"})
         console.choose("Polarization", "s")
         console.shown(".summary").filter(has_text=f"{POINTS:,} points;").wait_for()

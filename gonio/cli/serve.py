@@ -45,25 +45,27 @@ def serve(
     require_extra("console", "nicegui")
     from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.session import require_addresses
-    from gonio.console.desk import Desk
-    from gonio.console.server import Server, listen
+    from gonio.console.controller import ConsoleController
+    from gonio.console.server import ConsoleServer, listen
 
     if not simulate:
         require_addresses(loaded)
     with listen(host, port) as listener:
-        desk, ended = Desk(loaded, data, simulation), list[str]()
-        with stopping_on_signals(ended.append), Server(desk, host, listener) as server:
+        controller, ended = ConsoleController(loaded, data, simulation), list[str]()
+        with stopping_on_signals(ended.append), ConsoleServer(controller, host, listener) as server:
             try:
                 print(server.url, flush=True)
-                tell(f"Open that address in a browser. Runs go to {desk.folder.root}")
+                tell(f"Open that address in a browser. Runs go to {controller.folder.root}")
                 if not ip_address(listener.getsockname()[0]).is_loopback:
                     tell("warning: other computers can reach the console, and nothing is encrypted")
                 while server.serving and not ended:
                     sleep(_LOOK_S)
             finally:
-                was_scanning = desk.scanning
-                desk.close(ended[0] if ended else "the console has failed")
-    if was_scanning and (run := desk.followed) and run.outcome == "stopped":
-        raise StoppedError(f"{desk.alert}\nNothing is lost. To go on: gonio resume {run.path}")
+                was_scanning = controller.scanning
+                controller.close(ended[0] if ended else "the console has failed")
+    if was_scanning and (run := controller.latest_run) and run.outcome == "stopped":
+        raise StoppedError(
+            f"{controller.alert}\nNothing is lost. To go on: gonio resume {run.path}"
+        )
     if not ended:
         raise GonioError("the console's web server has failed; the bench was stopped")

@@ -1,160 +1,152 @@
-"""Results as charts, table rows and budget bars, each of a bounded size however long the run."""
+"""The chart of results, as options for ECharts.
+
+A long run is thinned to evenly spaced curves and points, so that what goes to the browser stays
+small. A note on the chart says what is left out.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gonio.console.displayed_results import DisplayedResults
 from gonio.model.arrays import Ints
-from gonio.model.flags import EFFECTS, Flag
-from gonio.model.results import Results
-from gonio.report.curves import shares_by_effect, spans_decades
-from gonio.report.series import Family, PointGrouper, Series, evenly_spaced
-from gonio.report.wording import format_geometry, format_point, format_result, percent
-from gonio.uncertainty.rounding import concise
+from gonio.report.curves import spans_decades
+from gonio.report.series import Family, Series, evenly_spaced
 
-MOST_CURVES = 6
-_MOST_MARKS = 1200  # in one chart
-_MOST_NAMES = 12
-_MOST_EFFECTS = 6
+_MAX_CURVES = 6
+_MAX_MARKERS = 1200  # in one chart
+_MAX_NAMED_POINTS = 12  # along the x axis; more are numbered instead
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-_SMALL = {"fontSize": 12, "fontWeight": "normal", "color": "#55606e"}
+_SMALL_TEXT = {"fontSize": 12, "fontWeight": "normal", "color": "#55606e"}
 
 
-class Digest:
-    """Results with their points sorted into curves. Slow to make, and then quick to show."""
+class _ChartCurve(NamedTuple):
+    """A curve to draw: its label in the legend, its run, and the indices of its points."""
 
-    def __init__(self, results: Results) -> None:
-        self.results, grouper = results, PointGrouper(results)
-        self.measured = np.isfinite(results.budget.value)
-        self.families = grouper.curves() | {"points": grouper.every_point()}
-        self.half_width = results.budget.k * results.budget.u
-
-    def columns(self) -> list[str]:
-        moved = ["x, y / mm"] * bool(self.results.points.position_mm.any())
-        label = self.results.quantity.axis_label
-        return ["Point", "Geometry", *moved, "λ / nm", label, "u", "Flags"]
-
-    def rows(self, shown: Sequence[int]) -> list[dict[str, Any]]:
-        points, budget = self.results.points, self.results.budget
-        moved, rows = points.position_mm.any(), []
-        for point in shown:
-            value, u = float(budget.value[point]), float(budget.u[point])
-            state = str(points.polarization[point])
-            cells = [
-                str(point),
-                format_geometry(points.angles_deg[point].round(2))
-                + f" {state}" * (len(state) == 1),
-                *["{:g}, {:g}".format(*points.position_mm[point])] * int(moved),
-                f"{points.wavelength_nm[point]:g}",
-                "" if math.isnan(value) else concise(value, u),
-                percent(u / abs(value)) if value else "",
-                Flag(int(self.results.flags[point])).words,
-            ]
-            rows.append({"key": point, "cells": cells, "title": points.refusal[point]})
-        return rows
-
-    def words(self, point: int) -> tuple[str, str]:
-        place = " ".join(format_point(self.results, point).split())
-        parts = (
-            part.replace(" ", "\xa0") for part in format_result(self.results, point).split("  ")
-        )
-        reason = self.results.points.refusal[point]
-        return f"Point {point}: {place}", f"refused: {reason}" if reason else " · ".join(parts)
-
-    def budget_rows(self, point: int) -> list[dict[str, Any]]:
-        """By effect, the largest first."""
-        if not self.measured[point]:
-            return []
-        budget = self.results.budget.placed(np.array([point]), 1)
-        shares = {k: float(v) for k, v in shares_by_effect(budget, 0, _MOST_EFFECTS).items()}
-        most = max(shares.values(), default=1.0)
-        return [
-            {"key": name, "cells": [name, percent(share / 100)], "bar": share / most}
-            for name, share in shares.items()
-        ]
-
-    def missing_words(self, point: int) -> str:
-        missing = "; ".join(EFFECTS.get(each, each) for each in self.results.missing_at(point))
-        return missing and f"Not evaluated: {missing}"
+    label: str
+    run: DisplayedResults
+    points: Ints
 
 
-def shared_plots(digests: Sequence[Digest]) -> dict[str, str]:
-    """The titles of the plots that all of them have, by name."""
+def shared_plots(runs: Sequence[DisplayedResults]) -> dict[str, str]:
+    """Return the titles of the plots that all of the runs have, by the plots' names."""
     return {
         name: family.title.capitalize()
-        for name, family in digests[0].families.items()
-        if all(name in other.families for other in digests)
+        for name, family in runs[0].families.items()
+        if all(name in other.families for other in runs)
     }
 
 
-def results_chart(digests: Mapping[str, Digest], plot: str, point: int = -1) -> dict[str, Any]:
-    """Each run's curves with 95 % bars. The first run's include the one through `point`."""
-    curves: list[tuple[str, Digest, Ints]] = []
-    notes = []
-    for name, digest in digests.items():
-        family, most = digest.families[plot], max(MOST_CURVES // len(digests), 1)
-        series, common = _chosen(family, most, -1 if curves else point)
-        if len(digests) == 1:
-            notes.append(common)
-        if len(family.groups) > len(series):
-            notes.append(f"{len(series)} of {len(family.groups):,} curves")
-        for label, rows in series:
-            words = [name, label, common] if len(digests) > 1 else [label]
-            curves.append((", ".join(filter(None, words)), digest, rows[digest.measured[rows]]))
-    room, first = _MOST_MARKS // len(curves), next(iter(digests.values()))
-    if any(len(rows) > room for *_, rows in curves):
-        notes.append(f"at most {room} points a curve")
-    values = np.concatenate([digest.results.budget.value[rows] for _, digest, rows in curves])
-    logarithmic, drawn = spans_decades(values), []
-    for number, (label, digest, rows) in enumerate(curves):
-        look = {"name": label, "color": _COLOURS[number % len(_COLOURS)]}
-        drawn += _curve(digest, plot, evenly_spaced(rows.tolist(), room), look, logarithmic)
-    y_axis: dict[str, Any] = {"type": "log"} if logarithmic else {"type": "value", "scale": True}
-    y_axis |= {"name": first.results.quantity.axis_label, "nameTextStyle": {"align": "left"}}
+def results_chart(
+    runs: Mapping[str, DisplayedResults], plot: str, point: int | None = None
+) -> dict[str, Any]:
+    """Return a chart of each run's curves, with 95 % intervals as error bars.
+
+    Args:
+        runs: The results to overlay, by their labels.
+        plot: One of the names that `shared_plots` gives for them.
+        point: The index of a point of the first run whose curve must be among those drawn.
+    """
+    curves, notes = _choose_curves(runs, plot, point)
+    max_points = _MAX_MARKERS // len(curves)
+    if any(len(curve.points) > max_points for curve in curves):
+        notes.append(f"at most {max_points} points a curve")
+    values = np.concatenate([curve.run.results.budget.value[curve.points] for curve in curves])
+    logarithmic = spans_decades(values)
+    series = []
+    for number, curve in enumerate(curves):
+        style = {"name": curve.label, "color": _COLOURS[number % len(_COLOURS)]}
+        points = evenly_spaced(curve.points.tolist(), max_points)
+        series.append(style | _marker_series(curve.run, plot, points))
+        series.append(style | _error_bar_series(curve.run, plot, points, logarithmic))
+    first_run, has_legend = next(iter(runs.values())), len(curves) > 1
     note = "; ".join(filter(None, dict.fromkeys(notes)))
     return {
-        "title": {"text": note, "right": 8, "top": 4, "textStyle": _SMALL},
-        "legend": {"show": len(curves) > 1, "type": "scroll", "bottom": 0, "textStyle": _SMALL},
-        "grid": {"left": 60, "right": 24, "top": 34, "bottom": 66 if len(curves) > 1 else 44},
-        "xAxis": _x_axis(first.families[plot], len(digests) == 1),
-        "yAxis": y_axis,
-        "series": drawn,
+        "title": {"text": note, "right": 8, "top": 4, "textStyle": _SMALL_TEXT},
+        "legend": {"show": has_legend, "type": "scroll", "bottom": 0, "textStyle": _SMALL_TEXT},
+        "grid": {"left": 60, "right": 24, "top": 34, "bottom": 66 if has_legend else 44},
+        "xAxis": _x_axis(first_run.families[plot], single_run=len(runs) == 1),
+        "yAxis": _y_axis(first_run.results.quantity.axis_label, logarithmic),
+        "series": series,
     }
 
 
-def _chosen(family: Family, most: int, point: int) -> tuple[list[Series], str]:
-    groups = evenly_spaced(family.groups, most)
-    if point >= 0 and not any(point in rows for rows in groups):
-        groups[-1] = next((rows for rows in family.groups if point in rows), groups[-1])
-    return replace(family, groups=groups).select(most)
+def _choose_curves(
+    runs: Mapping[str, DisplayedResults], plot: str, point: int | None
+) -> tuple[list[_ChartCurve], list[str]]:
+    """Return the curves to draw, with an equal allowance for each run, and the notes on them."""
+    curves: list[_ChartCurve] = []
+    notes = []
+    max_curves = max(_MAX_CURVES // len(runs), 1)
+    for name, run in runs.items():
+        family = run.families[plot]
+        chosen, common_label = _thin_family(family, max_curves, None if curves else point)
+        if len(runs) == 1:
+            notes.append(common_label)
+        if len(family.groups) > len(chosen):
+            notes.append(f"{len(chosen)} of {len(family.groups):,} curves")
+        for own_label, points in chosen:
+            parts = [name, own_label, common_label] if len(runs) > 1 else [own_label]
+            label = ", ".join(filter(None, parts))
+            curves.append(_ChartCurve(label, run, points[run.measured[points]]))
+    return curves, notes
 
 
-def _x_axis(family: Family, alone: bool) -> dict[str, Any]:
+def _thin_family(family: Family, max_curves: int, point: int | None) -> tuple[list[Series], str]:
+    """Return evenly spaced curves that include the point's, and a label for what they share."""
+    groups = evenly_spaced(family.groups, max_curves)
+    if point is not None and not any(point in group for group in groups):
+        groups[-1] = next((group for group in family.groups if point in group), groups[-1])
+    return replace(family, groups=groups).select(max_curves)
+
+
+def _x_axis(family: Family, single_run: bool) -> dict[str, Any]:
     axis: dict[str, Any] = {"name": family.x_label, "nameLocation": "middle", "nameGap": 26}
     axis |= {"axisLine": {"onZero": False}, "splitLine": {"show": False}}
-    if family.point_label and alone and len(family.x) <= _MOST_NAMES:
-        names = [family.point_label(row) or str(row) for row in range(len(family.x))]
+    if family.point_label and single_run and len(family.x) <= _MAX_NAMED_POINTS:
+        names = [family.point_label(point) or str(point) for point in range(len(family.x))]
         return axis | {"type": "category", "data": names, "name": ""}
     return axis | {"type": "value", "scale": True, "minInterval": 1 if family.point_label else 0}
 
 
-def _curve(
-    digest: Digest, plot: str, rows: list[int], look: dict[str, Any], logarithmic: bool
-) -> list[dict[str, Any]]:
-    family, marks, bars = digest.families[plot], [], []
-    for row in rows:
-        x, y = float(family.x[row]), float(digest.results.budget.value[row])
-        marks.append({"value": [x, y], "point": row, "words": "\n".join(digest.words(row))})
-        if math.isfinite(half := float(digest.half_width[row])):
-            bars.append([x, max(y - half, y / 100) if logarithmic else y - half, y + half])
-    line: dict[str, Any] = {
+def _y_axis(label: str, logarithmic: bool) -> dict[str, Any]:
+    scale: dict[str, Any] = {"type": "log"} if logarithmic else {"type": "value", "scale": True}
+    return scale | {"name": label, "nameTextStyle": {"align": "left"}}
+
+
+def _marker_series(run: DisplayedResults, plot: str, points: list[int]) -> dict[str, Any]:
+    """Return the markers of one curve. `views/chart.js` reads their "point" and "description"."""
+    family, values = run.families[plot], run.results.budget.value
+    markers = [
+        {
+            "value": [float(family.x[point]), float(values[point])],
+            "point": point,
+            "description": "\n".join(run.describe(point)),
+        }
+        for point in points
+    ]
+    return {
         "type": "scatter" if family.point_label else "line",
         "symbol": "circle",
-        "data": marks,
+        "data": markers,
+        "symbolSize": 6 if len(points) < 60 else 3,
+        "lineStyle": {"width": 1.5},
     }
-    line |= {"symbolSize": 6 if len(rows) < 60 else 3, "lineStyle": {"width": 1.5}}
-    bar = {"type": "custom", "silent": True, "encode": {"x": 0, "y": [1, 2]}, "data": bars}
-    return [look | line, look | bar]
+
+
+def _error_bar_series(
+    run: DisplayedResults, plot: str, points: list[int], logarithmic: bool
+) -> dict[str, Any]:
+    """Return the error bars of one curve as [x, low, high], which `views/chart.js` draws."""
+    bars = []
+    for point in points:
+        x, y = float(run.families[plot].x[point]), float(run.results.budget.value[point])
+        half_width = float(run.expanded_u[point])
+        if math.isfinite(half_width):
+            # A logarithmic axis cannot show zero, so a bar ends at most two decades down.
+            low = max(y - half_width, y / 100) if logarithmic else y - half_width
+            bars.append([x, low, y + half_width])
+    return {"type": "custom", "silent": True, "encode": {"x": 0, "y": [1, 2]}, "data": bars}

@@ -1,7 +1,6 @@
 """The data folder: the only place that the browser can name, read from or write to."""
 
 import datetime
-import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -13,21 +12,36 @@ from gonio.errors import RefusedError
 from gonio.storage.runfile import SIGNATURE, journal_path
 
 MAX_UPLOAD_BYTES = 20 * 2**20
-TABLE_SUFFIXES = (
-    ".csv", ".txt", ".tsv", ".dat", ".asc", ".xlsx", ".json", ".brdf", ".bsdf", ".astm",
-)  # fmt: skip
-# Files that are opened or written along with a run.
-_COMPANIONS = (".journal", ".journal-wal", ".journal-shm", ".lock", ".part")
-_DEEPEST = 3
+_TABLE_SUFFIXES = (
+    ".csv",
+    ".txt",
+    ".tsv",
+    ".dat",
+    ".asc",
+    ".xlsx",
+    ".json",
+    ".brdf",
+    ".bsdf",
+    ".astm",
+)
+# Appended to a run's name, these give the files that are opened or written along with it.
+_COMPANION_SUFFIXES = (".journal", ".journal-wal", ".journal-shm", ".lock", ".part")
+_MAX_FOLDER_DEPTH = 3  # at which runs are still listed
+_FORBIDDEN_IN_NAME = re.compile(
+    r"[\x00-\x1f:]"  # a control character, a drive letter or an NTFS stream
+    r"|^[~/\\]"  # a home folder or an absolute path
+    r"|(^|[/\\])(con|prn|aux|nul|com\d|lpt\d)(\.|$)",  # a Windows device
+    re.IGNORECASE,
+)
 
 
-def inside(root: Path, name: str) -> Path:
-    """What a relative name stands for. The same names are refused on every system."""
-    parts = PureWindowsPath(name).parts
-    odd = re.search(
-        r"[\x00-\x1f:]|^[~/\\]|(^|[/\\])(con|prn|aux|nul|com\d|lpt\d)(\.|$)", name, re.I
-    )
-    if parts and not odd and ".." not in parts:
+def _path_inside(root: Path, name: str) -> Path:
+    """Return the path for a name relative to `root`, and refuse one that leads out of it.
+
+    Symbolic links are followed. The same names are refused on every operating system.
+    """
+    parts = PureWindowsPath(name).parts  # splits at both kinds of slash
+    if parts and ".." not in parts and not _FORBIDDEN_IN_NAME.search(name):
         path = root.joinpath(*parts)
         if Path(os.path.realpath(path)).is_relative_to(root):
             return path
@@ -36,25 +50,31 @@ def inside(root: Path, name: str) -> Path:
 
 @dataclass
 class ConfinedFiles(Files):
-    """A scan from the browser, which can name only files in its folder."""
+    """The text of a scan from the browser, which may name only files in the data folder."""
 
     def locate(self, relative: str) -> Path | None:
+        """Return the path of a named file, or None if it would be outside the folder."""
+        if self.folder is None:
+            return None
         try:
-            return self.folder and inside(self.folder, relative)
+            return _path_inside(self.folder, relative)
         except RefusedError:
             return None
 
-    def read(self, relative: str, *place: str | int) -> bytes:
+    def read(self, relative: str, *key_path: str | int) -> bytes:
+        """Return the content of a named file. `key_path` is the key that names it."""
         try:
-            path = inside(self.folder or Path(), relative)
-            if not os.path.isfile(path):  # noqa: PTH113 (never raises)
+            path = _path_inside(self.folder or Path(), relative)
+            if not os.path.isfile(path):  # noqa: PTH113 (unlike Path.is_file, it never raises)
                 raise RefusedError(f"the data folder has no file {relative[:200]!r}; upload it")
         except RefusedError as error:
-            raise self.refuse(place, str(error)) from None
-        return super().read(relative, *place)
+            raise self.refuse(key_path, str(error)) from None
+        return super().read(relative, *key_path)
 
 
 class DataFolder:
+    """The folder for runs and uploaded tables. It checks every name that the browser sends."""
+
     def __init__(self, root: Path) -> None:
         try:
             root.mkdir(parents=True, exist_ok=True)
@@ -62,50 +82,57 @@ class DataFolder:
             raise RefusedError(f"{root}: cannot be the data folder: {error.strerror}") from None
         self.root = Path(os.path.realpath(root))
 
-    def shorten(self, message: str) -> str:
-        """With its files named as the browser knows them."""
+    def shorten_paths(self, message: str) -> str:
+        """Return a message with its paths made relative to this folder, as the pages name them."""
         return message.replace(f"{self.root}{os.sep}", "")
 
     def scan_files(self, text: str, name: str = "scan") -> Files:
+        """Wrap the TOML text of a scan, so that the files that it names are read from here."""
         return ConfinedFiles(name, text, self.root)
 
     def run_path(self, name: str) -> Path:
-        path = inside(self.root, name)
-        for suffix in _COMPANIONS:
-            inside(self.root, name + suffix)
+        """Return the path of an existing run, none of whose files may link out of the folder."""
+        path = _path_inside(self.root, name)
+        for suffix in _COMPANION_SUFFIXES:
+            _path_inside(self.root, name + suffix)
         if path.suffix != ".h5" or not any(map(os.path.isfile, (path, journal_path(path)))):
             raise RefusedError(f"the data folder has no run {name[:200]!r}")
         return path
 
     def run_names(self) -> Iterator[str]:
-        for folder, folders, files in os.walk(self.root):
+        """Yield the relative paths of the runs, also of those that have only a journal so far."""
+        for folder, subfolders, files in os.walk(self.root):
             here = Path(folder).relative_to(self.root)
-            if len(here.parts) == _DEEPEST:
-                folders.clear()
+            if len(here.parts) == _MAX_FOLDER_DEPTH:
+                subfolders.clear()
             for name in {file.removesuffix(".journal") for file in files}:
                 if name.endswith(".h5"):
                     yield (here / name).as_posix()
 
     def new_run_path(self, sample: str) -> Path:
-        words = re.sub(r"[^A-Za-z0-9]+", "-", sample)[:40].strip("-") or "run"
-        stem = f"{datetime.datetime.now():%Y-%m-%d-%H%M%S}-{words}"
-        names = (f"{stem}{f'-{n}' * (n > 1)}.h5" for n in itertools.count(1))
-        return next(
-            self.root / name
-            for name in names
-            if not any(os.path.lexists(self.root / (name + end)) for end in ("", *_COMPANIONS))
-        )
+        """Return an unused path for a run, named after the date, the time and the sample."""
+        slug = re.sub(r"[^A-Za-z0-9]+", "-", sample)[:40].strip("-") or "run"
+        stem = f"{datetime.datetime.now():%Y-%m-%d-%H%M%S}-{slug}"
+        path, number = self.root / f"{stem}.h5", 1
+        while any(os.path.lexists(f"{path}{suffix}") for suffix in ("", *_COMPANION_SUFFIXES)):
+            number += 1
+            path = self.root / f"{stem}-{number}.h5"
+        return path
 
-    def keep_table(self, name: str, content: bytes) -> None:
-        """Tables only: code could be imported, and an HDF5 file can link to any other file."""
-        path = inside(self.root, name)
+    def save_table(self, name: str, content: bytes) -> None:
+        """Store an uploaded table at the top of the folder. It never replaces another file.
+
+        Only tables are accepted: code could be imported as a driver, an HDF5 file can link to any
+        other file, and a bench's record of lamp hours is not for the browser to write.
+        """
+        path = _path_inside(self.root, name)
         if (
             path.parent != self.root
-            or path.suffix.lower() not in TABLE_SUFFIXES
+            or path.suffix.lower() not in _TABLE_SUFFIXES
             or name.lower().endswith(".lamp-hours.json")
             or content.startswith(SIGNATURE)
         ):
-            kinds = " ".join(TABLE_SUFFIXES)
+            kinds = " ".join(_TABLE_SUFFIXES)
             raise RefusedError(f"{name}: only a scan (.toml) or a table ({kinds}) can be loaded")
         if len(content) > MAX_UPLOAD_BYTES:
             raise RefusedError(f"{name} is larger than the limit of {MAX_UPLOAD_BYTES >> 20} MB")

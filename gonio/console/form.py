@@ -1,4 +1,9 @@
-"""A scan as the texts of a form, and back. What the values mean is left to the scan's model."""
+"""The fields of the scan form, and the conversion between their texts and a scan file.
+
+A field is named "section.key" after its place in a scan file. Its parser checks only the syntax,
+and raises `ValueError` with a message for the operator. The scan's model then validates the
+values, as it does those of a file.
+"""
 
 import re
 import tomllib
@@ -7,6 +12,7 @@ from contextlib import suppress
 from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 import tomli_w
+from pydantic.fields import FieldInfo
 
 from gonio.config.bench import Bench
 from gonio.config.fields import Section
@@ -15,10 +21,15 @@ from gonio.config.sample import Sample
 from gonio.config.scan import Reference, Scan, Settings
 from gonio.errors import RefusedError
 
-_SECTIONS: dict[str, type[Section]] = {"sample": Sample, "scan": Settings, "reference": Reference}
+_SECTION_MODELS: dict[str, type[Section]] = {
+    "sample": Sample,
+    "scan": Settings,
+    "reference": Reference,
+}
 
 
-def number(text: str) -> float:
+def parse_number(text: str) -> float:
+    """Parse a decimal number. A whole one stays an `int`, since counts must be integers."""
     text = text.strip().replace("−", "-")
     if re.fullmatch(r"[+-]?\d{1,15}", text):
         return int(text)
@@ -29,174 +40,217 @@ def number(text: str) -> float:
     raise ValueError(f"{text[:30]!r} is not a number")
 
 
-def _numbers(text: str) -> list[float]:
-    return [number(each) for each in re.split(r"[,;\s]+", text.strip(" ,;"))]
+def _parse_numbers(text: str) -> list[float]:
+    return [parse_number(each) for each in re.split(r"[,;\s]+", text.strip(" ,;"))]
 
 
-def _size(text: str) -> list[float]:
-    return [number(each) for each in re.split("[x×X]", text)]
+def _parse_size(text: str) -> list[float]:
+    """Parse a diameter such as "50", or two sides such as "50 x 30"."""
+    return [parse_number(each) for each in re.split("[x×X]", text)]
 
 
-def _wavelengths(text: str) -> Any:
+def _parse_wavelengths(text: str) -> Any:
+    """Parse a list such as "500, 550", or a range such as "400 to 700 step 10"."""
     if "to" not in text.lower():
-        return _numbers(text)
-    if not (steps := re.fullmatch(r"(?i)(\S+)\s+to\s+(\S+?),?\s+step\s+(\S+)", text)):
+        return _parse_numbers(text)
+    match = re.fullmatch(r"(?i)(\S+)\s+to\s+(\S+?),?\s+step\s+(\S+)", text)
+    if not match:
         raise ValueError("write a range as 400 to 700 step 10")
-    return dict(zip(("start", "stop", "step"), map(number, steps.groups()), strict=True))
+    return dict(zip(("start", "stop", "step"), map(parse_number, match.groups()), strict=True))
 
 
-def _positions(text: str) -> Any:
+def _parse_positions(text: str) -> Any:
+    """Parse pairs such as "0, 0; 5, 0", or a grid such as "step 5 radius 10"."""
     if grid := re.fullmatch(r"(?i)step\s+(\S+?),?\s+radius\s+(\S+)", text):
-        return {"step": number(grid[1]), "radius": number(grid[2])}
-    pairs = [_numbers(pair) for pair in text.strip("; ").split(";")]
+        return {"step": parse_number(grid[1]), "radius": parse_number(grid[2])}
+    pairs = [_parse_numbers(pair) for pair in text.strip("; ").split(";")]
     if any(len(pair) != 2 for pair in pairs):
         raise ValueError("write pairs as 0, 0; 5, 0, or a grid as step 5 radius 10")
     return pairs
 
 
-def _lines(text: str) -> list[str]:
+def _parse_lines(text: str) -> list[str]:
     return [line.strip() for line in text.splitlines() if line.strip()]
 
 
-def _toml(text: str) -> Any:
+def _parse_toml_value(text: str) -> Any:
+    """Parse any TOML value. Other text counts as a string without its quotes."""
     with suppress(ValueError, RecursionError):
         return tomllib.loads(f"value = {text}")["value"]
     return text
 
 
-class Field(NamedTuple):
+class FormField(NamedTuple):
+    """How one value is labelled, entered and parsed."""
+
     label: str
     parse: Callable[[str], Any] = str
-    example: str = ""  # shown while it is empty
-    between: str = ", "  # the entries of a list
-    choices: tuple[str, ...] = ()
+    placeholder: str = ""  # an example or the default, shown while the field is empty
+    separator: str = ", "  # between the entries of a list
+    choices: tuple[str, ...] = ()  # if there are any, the field is a menu
     required: bool = False
 
 
-_FIELDS = {
-    "sample.name": Field("Sample"),
-    "sample.size_mm": Field("Size / mm", _size, "50, or 50 x 30", " x "),
-    "sample.thickness_mm": Field("Thickness / mm", number),
-    "sample.wedge_deg": Field("Wedge about x, y / °", _numbers, "0, 0"),
-    "sample.uniformity_rel": Field("Uniformity, relative", number, "such as 7e-4"),
-    "sample.stokes": Field("Stokes table"),
-    "sample.fluorescence": Field("Fluorescence table"),
-    "sample.description": Field("Description"),
-    "sample.customer": Field("Customer"),
-    "sample.simulate": Field("Simulated as", str, "a sample or a table"),
-    "sample.simulate_column": Field("Simulated column"),
-    "scan.geometries": Field(
-        "Geometries, one a line", _lines, "0:45\n45,0:45,90\nhemisphere(theta_i=45, n=200)", "\n"
+_KNOWN_FIELDS = {
+    "sample.name": FormField("Sample"),
+    "sample.size_mm": FormField("Size / mm", _parse_size, "50, or 50 x 30", " x "),
+    "sample.thickness_mm": FormField("Thickness / mm", parse_number),
+    "sample.wedge_deg": FormField("Wedge about x, y / °", _parse_numbers, "0, 0"),
+    "sample.uniformity_rel": FormField("Uniformity, relative", parse_number, "such as 7e-4"),
+    "sample.stokes": FormField("Stokes table"),
+    "sample.fluorescence": FormField("Fluorescence table"),
+    "sample.description": FormField("Description"),
+    "sample.customer": FormField("Customer"),
+    "sample.simulate": FormField("Simulated as", str, "a sample or a table"),
+    "sample.simulate_column": FormField("Simulated column"),
+    "scan.geometries": FormField(
+        "Geometries, one a line",
+        _parse_lines,
+        "0:45\n45,0:45,90\nhemisphere(theta_i=45, n=200)",
+        "\n",
     ),
-    "scan.wavelengths_nm": Field("Wavelengths / nm", _wavelengths, "550, or 400 to 700 step 10"),
-    "scan.quantity": Field("Quantity"),
-    "scan.polarization": Field("Polarization"),
-    "scan.readings": Field("Readings", number),
-    "scan.target_u_rel": Field("Noise target, relative", number, "such as 1e-3"),
-    "scan.max_readings": Field("Most readings for it", number),
-    "scan.order": Field("Order"),
-    "scan.positions_mm": Field("Positions / mm", _positions, "0, 0; 5, 0", "; "),
-    "scan.refused": Field("Refused points"),
-    "scan.slopes": Field("Slopes from"),
-    "scan.slope_step_deg": Field("Slope step / °", number),
-    "scan.source": Field("Source"),
-    "scan.detector": Field("Detector"),
-    "scan.bandwidth_nm": Field("Bandwidth / nm", number),
-    "reference.certificate": Field("Certificate", str, "a table"),
-    "reference.quantity": Field("It gives"),
-    "reference.geometry": Field("For the geometry", str, "such as 0:45"),
-    "reference.u_rel": Field("Relative u", number),
-    "reference.k": Field("Or k of its U column", number),
-    "reference.column": Field("Certificate's column"),
-    "reference.name": Field("Standard's name"),
-    "reference.thickness_mm": Field("Its thickness / mm", number),
+    "scan.wavelengths_nm": FormField(
+        "Wavelengths / nm", _parse_wavelengths, "550, or 400 to 700 step 10"
+    ),
+    "scan.quantity": FormField("Quantity"),
+    "scan.polarization": FormField("Polarization"),
+    "scan.readings": FormField("Readings", parse_number),
+    "scan.target_u_rel": FormField("Noise target, relative", parse_number, "such as 1e-3"),
+    "scan.max_readings": FormField("Most readings for it", parse_number),
+    "scan.order": FormField("Order"),
+    "scan.positions_mm": FormField("Positions / mm", _parse_positions, "0, 0; 5, 0", "; "),
+    "scan.refused": FormField("Refused points"),
+    "scan.slopes": FormField("Slopes from"),
+    "scan.slope_step_deg": FormField("Slope step / °", parse_number),
+    "scan.source": FormField("Source"),
+    "scan.detector": FormField("Detector"),
+    "scan.bandwidth_nm": FormField("Bandwidth / nm", parse_number),
+    "reference.certificate": FormField("Certificate", str, "a table"),
+    "reference.quantity": FormField("It gives"),
+    "reference.geometry": FormField("For the geometry", str, "such as 0:45"),
+    "reference.u_rel": FormField("Relative u", parse_number),
+    "reference.k": FormField("Or k of its U column", parse_number),
+    "reference.column": FormField("Certificate's column"),
+    "reference.name": FormField("Standard's name"),
+    "reference.thickness_mm": FormField("Its thickness / mm", parse_number),
 }
 
 
-def fields_for(bench: Bench) -> dict[str, Field]:
-    """One for every key of a scan file that the bench can take, by "section.key"."""
-    named: dict[str, Iterable[str]] = {
+def fields_for(bench: Bench) -> dict[str, FormField]:
+    """Return a field for every key of a scan file that applies to the bench, by "section.key".
+
+    The keys come from the scan's model. One that is not in `_KNOWN_FIELDS` is entered as TOML.
+    """
+    bench_choices: dict[str, Iterable[str]] = {
         "scan.source": bench.sources,
         "scan.detector": bench.detectors,
     }
     fields = {}
-    for section, model in list(_SECTIONS.items())[: 3 if bench.is_relative else 2]:
+    for section, model in _SECTION_MODELS.items():
+        if section == "reference" and not bench.is_relative:
+            continue
         for name, info in model.model_fields.items():
-            field = _FIELDS.get(key := f"{section}.{name}", Field(name, _toml))
-            kinds = (info.annotation, *get_args(info.annotation))
-            words = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
-            default = _written(info.default) if isinstance(info.default, str | int | float) else ""
+            key = f"{section}.{name}"
+            field = _KNOWN_FIELDS.get(key, FormField(name, _parse_toml_value))
+            has_default = isinstance(info.default, str | int | float)
+            default = _format_value(info.default) if has_default else ""
             fields[key] = field._replace(
-                choices=tuple(named.get(key, words)),
-                example=field.example or default,
+                choices=tuple(bench_choices.get(key, _literal_choices(info))),
+                placeholder=field.placeholder or default,
                 required=info.is_required(),
             )
     return fields
 
 
-def content_of(
-    fields: Mapping[str, Field], texts: Mapping[str, str]
+def _literal_choices(info: FieldInfo) -> tuple[str, ...]:
+    """Return the values that a model's field allows if it is a `Literal`, optional or not."""
+    for annotation in (info.annotation, *get_args(info.annotation)):
+        if get_origin(annotation) is Literal:
+            return get_args(annotation)
+    return ()
+
+
+def parse_form(
+    fields: Mapping[str, FormField], texts: Mapping[str, str]
 ) -> tuple[dict[str, dict[str, Any]], dict[str, str]]:
-    """A scan file's content, and why each text that is not in it cannot be read."""
+    """Parse the fields that are not empty.
+
+    Returns:
+        The content of a scan file by section, and an error message by the key of each field
+        that could not be parsed.
+    """
     content: dict[str, dict[str, Any]] = {}
-    faults = {}
+    errors = {}
     for key, field in fields.items():
         section, name = key.split(".")
         if text := texts.get(key, "").strip():
             try:
                 content.setdefault(section, {})[name] = field.parse(text)
             except ValueError as error:
-                faults[key] = str(error)
-    return content, faults
+                errors[key] = str(error)
+    return content, errors
 
 
-def scan_text(content: Mapping[str, Any]) -> str:
+def scan_toml(content: Mapping[str, Any]) -> str:
+    """Return the text of a scan file with this content."""
     # A browser can send half a surrogate pair, which no file can hold.
     return tomli_w.dumps(content).encode(errors="replace").decode()
 
 
-def texts_of(fields: Mapping[str, Field], files: Files) -> dict[str, str]:
-    """The form for a scan file. The tables that it names are not looked at yet."""
+def form_texts(fields: Mapping[str, FormField], files: Files) -> dict[str, str]:
+    """Return the text of each field for a scan file, without reading the tables that it names."""
     content = files.toml()
     if "instruments" in content:
         raise RefusedError(f"{files.name} is a bench file; the bench is chosen at the command line")
-    scan, texts = files.validate(Scan, content), dict.fromkeys(fields, "")
+    scan = files.validate(Scan, content)
+    texts = dict.fromkeys(fields, "")
     for section, entries in content.items():
         for name, value in entries.items():
-            if (key := f"{section}.{name}") not in fields:
+            key = f"{section}.{name}"
+            if key not in fields:
                 raise files.refuse((section,), "this bench is absolute, and uses no standard")
+            # A range or a grid stays as written, since the model expands it into a list.
             if not isinstance(value, dict):
                 value = getattr(getattr(scan, section), name)
-            texts[key] = _written(value, fields[key].between)
-            if fields[key].parse is _toml:
-                texts[key] = tomli_w.dumps({"v": entries[name]})[4:].strip()
+            texts[key] = _format_value(value, fields[key].separator)
+            if fields[key].parse is _parse_toml_value:
+                texts[key] = tomli_w.dumps({"v": entries[name]}).removeprefix("v = ").strip()
     return texts
 
 
-def _written(value: Any, between: str = ", ") -> str:
+def _format_value(value: Any, separator: str = ", ") -> str:
+    """Write a value as the operator would enter it, without loss of digits."""
     if isinstance(value, dict):
-        shape = (
+        template = (
             "{start} to {stop} step {step}" if "start" in value else "step {step} radius {radius}"
         )
-        return shape.format_map({key: _written(each) for key, each in value.items()})
+        return template.format_map({key: _format_value(each) for key, each in value.items()})
     if isinstance(value, tuple):
-        return between.join(_written(each).replace("\n", " ") for each in value)
+        return separator.join(_format_value(each).replace("\n", " ") for each in value)
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def placed(error: RefusedError, texts: Mapping[str, str]) -> tuple[str, str]:
-    """The field that a refusal is about, or "", and its cause."""
+def locate_error(error: RefusedError, texts: Mapping[str, str]) -> tuple[str, str]:
+    """Return the key of the field that a refusal is about, or "", and the message to show there."""
     if isinstance(error, RefusedKeyError):
-        key, rest = ".".join(map(str, error.key_path[:2])), error.key_path[2:]
-        if key == "scan" and "target_u_rel" in error.cause:
-            key = "scan.target_u_rel"
-        if rest and isinstance(rest[0], str):
-            return key, f"{rest[0]} {error.cause}"
-        several = key == "scan.geometries" and rest and len(_lines(texts.get(key, ""))) > 1
-        entry = f"entry {int(rest[0]) + 1}: " if several else ""
-        return (key, entry + error.cause) if key in texts else ("", error.cause)
-    # A fault within a table begins with the table's name.
+        return _locate_by_key_path(error, texts)
+    # An error inside a table has no key path, but it begins with the table's file name.
     for key, text in texts.items():
-        if any("." in line and str(error).startswith(line) for line in _lines(text)):
+        if any("." in line and str(error).startswith(line) for line in _parse_lines(text)):
             return key, str(error)
     return "", str(error)
+
+
+def _locate_by_key_path(error: RefusedKeyError, texts: Mapping[str, str]) -> tuple[str, str]:
+    """Locate an error by its key path: a section, a key, and perhaps a subkey or an index."""
+    key, within_value = ".".join(map(str, error.key_path[:2])), error.key_path[2:]
+    # The model reports a conflict between the noise target and other settings for the section.
+    if key == "scan" and "target_u_rel" in error.cause:
+        key = "scan.target_u_rel"
+    if within_value and isinstance(within_value[0], str):
+        return key, f"{within_value[0]} {error.cause}"
+    if key not in texts:
+        return "", error.cause
+    if key == "scan.geometries" and within_value and len(_parse_lines(texts[key])) > 1:
+        return key, f"entry {int(within_value[0]) + 1}: {error.cause}"
+    return key, error.cause

@@ -5,29 +5,29 @@ import pytest
 from gonio.acquisition.simulating import Simulation
 from gonio.config.presets import load_bench
 from gonio.console import draft
-from gonio.console.desk import Desk
+from gonio.console.controller import ConsoleController
 
 from helpers.browsing import serving
 from helpers.support import optional
 
-_AT_ONCE = Simulation()
+_TOP_SPEED = Simulation()
 
 
 @pytest.fixture
-def new_desk(tmp_path, monkeypatch):
-    monkeypatch.setattr(draft, "_TYPING_S", 0.02)
-    with ExitStack() as desks:
+def new_controller(tmp_path, monkeypatch):
+    monkeypatch.setattr(draft, "_DEBOUNCE_S", 0.02)
+    with ExitStack() as controllers:
 
-        def new(bench="rosi", simulation=_AT_ONCE):
-            desk = Desk(load_bench(bench), tmp_path / "data", simulation)
-            return desks.enter_context(closing(desk))
+        def new(bench="rosi", simulation=_TOP_SPEED):
+            controller = ConsoleController(load_bench(bench), tmp_path / "data", simulation)
+            return controllers.enter_context(closing(controller))
 
         yield new
 
 
 @pytest.fixture
-def desk(new_desk):
-    return new_desk()
+def controller(new_controller):
+    return new_controller()
 
 
 @pytest.fixture(scope="session")

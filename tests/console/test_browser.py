@@ -10,7 +10,7 @@ import pytest
 
 import gonio
 
-from helpers.browsing import PATIENCE_S, Console, chromium, chromium_path, form, serving
+from helpers.browsing import TIMEOUT_S, ConsolePage, chromium, chromium_path, form, serving
 from helpers.support import missing, optional
 
 optional("nicegui", "console")
@@ -45,7 +45,7 @@ def context(browser):
 
 @pytest.fixture
 def console(context, served):
-    console = Console(context, served.url)
+    console = ConsolePage(context, served.url)
     # Whichever sample an earlier test has left on the holder, the operator changes it.
     console.page.add_locator_handler(console.button("Done, go on"), lambda done: done.click())
     console.button("Clear").click()
@@ -91,7 +91,7 @@ def test_from_an_empty_form_through_pause_reload_and_resume_to_a_report(console,
     expect(console.state).to_have_text("Paused")
     expect(console.shown(".budget")).to_contain_text("Solid angle")
     console.page.close()
-    other = Console(context, served.origin)
+    other = ConsolePage(context, served.origin)
     expect(other.state).to_have_text("Paused")
     other.choose("Speed", "top speed")
     other.button("Resume").click()
@@ -123,7 +123,7 @@ def test_stop_halts_a_moving_arm_also_from_a_page_that_has_lost_its_socket(
     console.choose("Speed", "1 × speed")
     console.view("Align")
     console.fill({"Sample": "White tile", "Size / mm": "50", "Thickness / mm": "10"})
-    other = Console(context, f"{served.origin}/?view=align")
+    other = ConsolePage(context, f"{served.origin}/?view=align")
     expect(other.field("Thickness / mm")).to_have_value("10")
     other.page.evaluate("window.socket.disconnect()")
     console.button("Move").click()
@@ -185,9 +185,9 @@ def test_a_loaded_file_fills_the_form_and_its_text_stays_text(console, served):
     page.reload()
     expect(console.shown(".points tbody tr")).to_have_count(1)
     page.evaluate(
-        """words => {
+        """description => {
           const chart = getElement(document.querySelector('.watch .chart')).chart;
-          chart.setOption({series: [{data: [{value: [0, 0.3], words}]}]});
+          chart.setOption({series: [{data: [{value: [0, 0.3], description}]}]});
           chart.dispatchAction({type: 'showTip', seriesIndex: 0, dataIndex: 0});
         }""",
         MARKUP,
@@ -202,11 +202,11 @@ def test_a_loaded_file_fills_the_form_and_its_text_stays_text(console, served):
 @pytest.mark.skipif(os.name != "posix", reason="Windows ends a process without telling it")
 def test_ending_the_server_stops_the_run_and_leaves_it_resumable(context, tmp_path):
     with serving(tmp_path) as served:
-        console = Console(context, served.url)
+        console = ConsolePage(context, served.url)
         start(console, "10 × speed")
         expect(console.shown(".place")).to_have_text("moving")
         served.process.send_signal(signal.SIGTERM)
-        assert served.process.wait(PATIENCE_S) == 3
+        assert served.process.wait(TIMEOUT_S) == 3
     (path,) = tmp_path.iterdir()
     assert gonio.open_run(path).history.reason == "stopped by SIGTERM"
     assert gonio.resume(path).complete

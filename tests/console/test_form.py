@@ -8,11 +8,11 @@ from gonio.config.files import Files
 from gonio.config.presets import load_bench, preset_names, preset_paths
 from gonio.config.scan import Scan, Settings
 from gonio.console.folder import MAX_UPLOAD_BYTES, DataFolder
-from gonio.console.form import content_of, fields_for, scan_text, texts_of
+from gonio.console.form import fields_for, form_texts, parse_form, scan_toml
 from gonio.errors import RefusedError
 from gonio.storage.runfile import SIGNATURE
 
-from helpers.desks import fill, until
+from helpers.console_forms import fill, until
 from helpers.running import STANDARD
 
 RICH = """
@@ -34,9 +34,9 @@ ANGLES = b"theta_i,phi_i,theta_r,phi_r\n0,0,45,0\n"
 
 def through_the_form(bench, files):
     fields = fields_for(load_bench(bench))
-    content, faults = content_of(fields, texts_of(fields, files))
-    assert not faults
-    return Scan.from_files(Files("form", scan_text(content), files.folder)).model_dump()
+    content, errors = parse_form(fields, form_texts(fields, files))
+    assert not errors
+    return Scan.from_files(Files("form", scan_toml(content), files.folder)).model_dump()
 
 
 @pytest.mark.parametrize("bench", preset_names())
@@ -56,7 +56,7 @@ def test_every_setting_has_a_field():
 
 
 @pytest.mark.parametrize(
-    ("key", "text", "words"),
+    ("key", "text", "message"),
     [
         ("sample.size_mm", "50,5", "decimals with a point"),
         ("sample.size_mm", "900", "holds samples of"),
@@ -74,45 +74,45 @@ def test_every_setting_has_a_field():
         ("scan.geometries", "missing.csv", "upload it"),
     ],
 )
-def test_a_bad_entry_is_explained_at_its_field(desk, key, text, words):
-    verdict = fill(desk.draft, **{key.replace(".", "_"): text})
-    assert list(verdict.faults) == [key]
-    assert words in verdict.faults[key]
+def test_a_bad_entry_is_explained_at_its_field(controller, key, text, message):
+    check = fill(controller.draft, **{key.replace(".", "_"): text})
+    assert list(check.errors) == [key]
+    assert message in check.errors[key]
 
 
-def test_an_empty_form_says_what_it_needs_and_marks_nothing(desk):
+def test_an_empty_form_says_what_it_needs_and_marks_nothing(controller):
     needed = ("sample", "size", "thickness", "geometries", "wavelengths")
-    assert desk.draft.verdict[:2] == ({}, needed)
+    assert controller.draft.last_check[:2] == ({}, needed)
 
 
-def test_refused_geometries_are_drawn_with_their_reasons(desk):
-    hemisphere = fill(desk.draft, scan_geometries="30,10:45,100\n85:0").hemisphere
-    accepted, refused = (series["data"] for series in hemisphere.chart()["series"])
-    assert accepted == [{"value": [45, 90], "words": "30,10:45,100"}]
-    assert refused[0]["words"] == "85:0: θi = 85° is above the bench's limit of 80°"
-    assert [len(series["data"]) for series in hemisphere.chart(85)["series"]] == [0, 1]
+def test_refused_geometries_are_drawn_with_their_reasons(controller):
+    hemisphere = fill(controller.draft, scan_geometries="30,10:45,100\n85:0").hemisphere
+    accepted, refused = (series["data"] for series in hemisphere.options()["series"])
+    assert accepted == [{"value": [45, 90], "description": "30,10:45,100"}]
+    assert refused[0]["description"] == "85:0: θi = 85° is above the bench's limit of 80°"
+    assert [len(series["data"]) for series in hemisphere.options(85)["series"]] == [0, 1]
 
 
-def test_a_table_that_is_loaded_later_mends_the_scan(desk):
-    assert fill(desk.draft, scan_geometries="angles.csv\nbad.csv").faults
-    desk.draft.load("angles.csv", ANGLES)
-    desk.draft.load("bad.csv", ANGLES.replace(b"45", b"x"))
-    until(lambda: desk.draft.settled)
-    assert desk.draft.verdict.faults["scan.geometries"].startswith("bad.csv")
-    assert fill(desk.draft, scan_geometries="angles.csv").checked.points == 1
+def test_a_table_that_is_loaded_later_mends_the_scan(controller):
+    assert fill(controller.draft, scan_geometries="angles.csv\nbad.csv").errors
+    controller.draft.load("angles.csv", ANGLES)
+    controller.draft.load("bad.csv", ANGLES.replace(b"45", b"x"))
+    until(lambda: controller.draft.check_is_current)
+    assert controller.draft.last_check.errors["scan.geometries"].startswith("bad.csv")
+    assert fill(controller.draft, scan_geometries="angles.csv").checked.points == 1
 
 
-def test_the_example_of_a_relative_bench_brings_its_certificate(new_desk):
-    draft = new_desk("sp").draft
+def test_the_example_of_a_relative_bench_brings_its_certificate(new_controller):
+    draft = new_controller("sp").draft
     draft.load_example()
-    until(lambda: draft.settled)
-    assert draft.ready().points == 4
+    until(lambda: draft.check_is_current)
+    assert draft.checked_scan().points == 4
 
 
-def test_a_bench_file_is_not_taken(desk):
+def test_a_bench_file_is_not_taken(controller):
     with pytest.raises(RefusedError, match="is a bench file"):
-        desk.draft.load("bench.toml", preset_paths("rosi")[0].read_bytes())
-    assert not list(desk.folder.root.iterdir())
+        controller.draft.load("bench.toml", preset_paths("rosi")[0].read_bytes())
+    assert not list(controller.folder.root.iterdir())
 
 
 @pytest.mark.parametrize(
@@ -125,14 +125,14 @@ def test_a_bench_file_is_not_taken(desk):
         "reference_certificate",
     ],
 )
-def test_no_field_names_a_file_outside_the_data_folder(new_desk, tmp_path, field):
-    desk, outside = new_desk("sp"), tmp_path / "outside.csv"
+def test_no_field_names_a_file_outside_the_data_folder(new_controller, tmp_path, field):
+    controller, outside = new_controller("sp"), tmp_path / "outside.csv"
     outside.write_bytes(ANGLES if field == "scan_geometries" else STANDARD.read_bytes())
-    desk.folder.keep_table("standard.csv", STANDARD.read_bytes())
+    controller.folder.save_table("standard.csv", STANDARD.read_bytes())
     names = [str(outside), "../outside.csv", "..\\outside.csv", "~/a.csv", "C:\\a.csv", "C:a.csv"]
     if os.name == "posix":
-        (desk.folder.root / "link.csv").symlink_to(outside)
-        (desk.folder.root / "up").symlink_to(tmp_path)
+        (controller.folder.root / "link.csv").symlink_to(outside)
+        (controller.folder.root / "up").symlink_to(tmp_path)
         names += ["link.csv", "up/outside.csv"]
     standard = {
         "reference_certificate": "standard.csv",
@@ -140,14 +140,14 @@ def test_no_field_names_a_file_outside_the_data_folder(new_desk, tmp_path, field
         "reference_geometry": "0:45",
         "reference_k": "2",
     }
-    assert fill(desk.draft, **standard).checked
+    assert fill(controller.draft, **standard).checked
     for name in names:
-        faults = fill(desk.draft, **standard | {field: name}).faults
-        assert "outside the data folder" in faults[field.replace("_", ".")]
+        errors = fill(controller.draft, **standard | {field: name}).errors
+        assert "outside the data folder" in errors[field.replace("_", ".")]
 
 
 @pytest.mark.parametrize(
-    ("name", "content", "words"),
+    ("name", "content", "message"),
     [
         ("../a.csv", b"1", "outside"),
         ("a.csv:stream", b"1", "outside"),
@@ -160,10 +160,10 @@ def test_no_field_names_a_file_outside_the_data_folder(new_desk, tmp_path, field
         ("large.csv", None, "limit of 20 MB"),
     ],
 )
-def test_an_upload_is_a_new_table_of_a_limited_size(tmp_path, name, content, words):
+def test_an_upload_is_a_new_table_of_a_limited_size(tmp_path, name, content, message):
     folder = DataFolder(tmp_path / "data")
     for _ in range(2):
-        folder.keep_table("kept.csv", b"first")
-    with pytest.raises(RefusedError, match=words):
-        folder.keep_table(name, content or bytes(MAX_UPLOAD_BYTES + 1))
+        folder.save_table("kept.csv", b"first")
+    with pytest.raises(RefusedError, match=message):
+        folder.save_table(name, content or bytes(MAX_UPLOAD_BYTES + 1))
     assert [path.read_bytes() for path in tmp_path.rglob("*.*")] == [b"first"]

@@ -14,7 +14,7 @@ _FLAGS = (
     "--disable-component-update",
     "--disable-sync",
 )
-PATIENCE_S = 90
+TIMEOUT_S = 90
 
 
 def chromium_path():
@@ -22,7 +22,9 @@ def chromium_path():
     return next(filter(None, map(shutil.which, names)), None)
 
 
-class Served:
+class ServedConsole:
+    """A `gonio serve` process, with the address and the token that it has printed."""
+
     def __init__(self, process, data):
         self.process, self.data = process, data
         self.url = process.stdout.readline().strip()
@@ -34,15 +36,16 @@ class Served:
 
 @contextmanager
 def serving(data, *options, bench="rosi", errors=None):
+    """Run `gonio serve` on a simulated bench and a free port, with its stderr to `errors`."""
     command = [sys.executable, "-m", "gonio", "serve", "--bench", bench, "--simulate"]
     command += ["--port", "0", "--data", str(data), *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process:
         try:
-            yield Served(process, data)
+            yield ServedConsole(process, data)
         finally:
             process.terminate()
             try:
-                process.wait(PATIENCE_S)
+                process.wait(TIMEOUT_S)
             finally:
                 process.kill()
 
@@ -51,7 +54,7 @@ def serving(data, *options, bench="rosi", errors=None):
 def chromium():
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=1000 * PATIENCE_S)
+    expect.set_options(timeout=1000 * TIMEOUT_S)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium_path(), args=_FLAGS)
         try:
@@ -60,12 +63,12 @@ def chromium():
             browser.close()
 
 
-class Console:
-    """One open page, used by what an operator sees on it."""
+class ConsolePage:
+    """One open page of the console, operated by the labels that an operator sees on it."""
 
     def __init__(self, context, url):
         self.page = page = context.new_page()
-        page.set_default_timeout(1000 * PATIENCE_S)
+        page.set_default_timeout(1000 * TIMEOUT_S)
         self.errors, self.requested = [], []
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.on("request", lambda request: self.requested.append(request.url))
@@ -101,6 +104,7 @@ class Console:
 
 
 def form(name="White tile", geometries="0:45\n45,0:45,90", wavelengths="500, 550, 600"):
+    """Return the texts for a small scan, by the labels of their fields."""
     return {
         "Sample": name,
         "Size / mm": "50",

@@ -1,4 +1,4 @@
-"""Align: manual moves and the live signal."""
+"""The Align view: manual moves and the live signal."""
 
 import time
 from functools import partial
@@ -7,123 +7,161 @@ from typing import Any
 from nicegui import ui
 
 from gonio.acquisition.manual import LiveReading
-from gonio.console.aligning import FIELDS, SAMPLE_KEYS
-from gonio.console.desk import Desk
-from gonio.console.readouts import Readouts
+from gonio.console.controller import ConsoleController
+from gonio.console.manual_moves import (
+    COORDINATE_FIELDS,
+    SAMPLE_KEYS,
+    TARGET_FIELDS,
+    WAVELENGTH_KEY,
+    Destination,
+)
+from gonio.console.readouts import BenchReadouts
 from gonio.console.views.widgets import (
     BenchPanels,
     CellPanel,
     Chart,
-    Entry,
-    Line,
+    FieldInput,
+    MessageLabel,
     box,
     button,
     panel,
 )
 
-_STEPS = (0.01, 0.1, 1, 5)
+_JOG_STEPS = (0.01, 0.1, 1, 5)  # in degrees or mm
 _REDRAW_S = 0.5
 
 
-class Align:
-    def __init__(self, desk: Desk, readouts: Readouts) -> None:
-        self._desk, self._aligner = desk, (aligner := desk.aligner)
-        self._last: LiveReading | None = None
-        self._due_s = 0.0
-        self._entries, self._movers = [], []
+class AlignView:
+    """The controls for manual moves, the cell, the live signal, the instruments and the log."""
+
+    def __init__(self, controller: ConsoleController, readouts: BenchReadouts) -> None:
+        self._controller = controller
+        self._manual = controller.manual
+        self._last_drawn: LiveReading | None = None
+        self._next_redraw_s = 0.0
+        self._inputs: list[FieldInput] = []
+        self._move_buttons: list[ui.button] = []
+        self._build_moves_panel()
+        self._cell = CellPanel(readouts)
+        self._build_signal_panel()
+        self._bench_panels = BenchPanels(controller.bench_state, readouts)
+
+    def refresh(self) -> None:
+        """Show the current entries, errors and readings, and enable what can be used now."""
+        controller, manual = self._controller, self._manual
+        self._cell.refresh()
+        self._bench_panels.refresh()
+        texts, errors = controller.draft.texts | manual.texts, manual.errors
+        for field_input in self._inputs:
+            field_input.show(texts, errors)
+        self._move_error.show(errors.get("geometry", ""))
+        self._signal_error.show(errors.get("signal", ""))
+        busy = "No manual moves while a scan has the bench." if controller.scanning else ""
+        self._busy_note.show(busy)
+        for move_button in self._move_buttons:
+            move_button.set_enabled(controller.bench_available)
+        for each in (self._release_button, self._read_button):
+            each.set_enabled(controller.state == "manual")
+        self._close_shutter_button.set_enabled(manual.live_signal_on)
+        self._refresh_signal()
+
+    def _refresh_signal(self) -> None:
+        manual = self._manual
+        readings = list(manual.readings.copy())
+        last = readings[-1] if readings else None
+        if manual.live_signal_on and last is None:
+            self._signal_label.set_text("getting ready…")
+        elif manual.live_signal_on and last is not None and not manual.moving:
+            self._signal_label.set_text(f"{last.value:.4e} {last.unit}")
+        else:
+            self._signal_label.set_text("–")
+        if last is not self._last_drawn and time.monotonic() > self._next_redraw_s:
+            self._last_drawn = last
+            self._next_redraw_s = time.monotonic() + _REDRAW_S
+            self._chart.show(_signal_chart(readings) if readings else None)
+
+    def _build_moves_panel(self) -> None:
+        controller = self._controller
         with panel("Manual moves", "manual-panel"):
-            ui.label("The sample that is on the holder; every path is checked for it.").classes(
-                "note"
-            )
+            note = "The sample that is on the holder; every path is checked for it."
+            ui.label(note).classes("note")
             with box("fields sample"):
                 for key in SAMPLE_KEYS:
-                    self._entries.append(Entry(key, desk.draft.fields[key], self._describe))
+                    field = controller.draft.fields[key]
+                    self._inputs.append(FieldInput(key, field, self._set_sample_text))
             with box("jogs"):
-                for key in list(FIELDS)[:-1]:
-                    self._build_jog(key)
+                for key in COORDINATE_FIELDS:
+                    with box("jog"):
+                        self._add_jog_button(key, "−", "down", -1)
+                        self._add_target_input(key)
+                        self._add_jog_button(key, "+", "up", 1)
             with box("buttons"):
                 ui.label("− and + move at once, by (° or mm)").classes("note")
-                self._step = ui.toggle({s: f"{s:g}" for s in _STEPS}, value=1).props(
-                    "dense unelevated"
-                )
-            self._fault = Line("fault move-fault")
+                steps = {step: f"{step:g}" for step in _JOG_STEPS}
+                self._jog_step = ui.toggle(steps, value=1).props("dense unelevated")
+            self._move_error = MessageLabel("fault move-fault")
             with box("buttons"):
-                self._movers.append(button("Move", lambda: desk.move("geometry"), ""))
-                if not desk.bench.is_relative:
-                    self._movers.append(button("Incident beam", lambda: desk.move("beam")))
-                self._movers.append(button("Park", lambda: desk.move("park")))
-                self._release = button("Release", aligner.release)
-                self._release.props('title="Put out the lamps and let go of the instruments"')
-            self._busy = Line("note")
-        self._cell = CellPanel(readouts)
+                self._add_move_button("Move", "geometry", "")
+                if not controller.bench.is_relative:
+                    self._add_move_button("Incident beam", "beam")
+                self._add_move_button("Park", "park")
+                self._release_button = button("Release", self._manual.release)
+                self._release_button.props(
+                    'title="Put out the lamps and let go of the instruments"'
+                )
+            self._busy_note = MessageLabel("note")
+
+    def _build_signal_panel(self) -> None:
+        set_live_signal = self._manual.set_live_signal
         with panel("Live signal", "signal-panel") as heading:
             with heading:
                 ui.label("raw: no dark, no monitor").classes("aside")
             with box("buttons top"):
-                key = "aim.wavelength_nm"
-                self._entries.append(Entry(key, FIELDS[key], aligner.enter))
-                self._read = button("Read", lambda: aligner.show_signal(True))
-                self._shut = button("Close shutter", lambda: aligner.show_signal(False))
-            self._signal_fault = Line("fault")
-            self._signal = ui.label().classes("signal")
+                self._add_target_input(WAVELENGTH_KEY)
+                self._read_button = button("Read", lambda: set_live_signal(True))
+                self._close_shutter_button = button("Close shutter", lambda: set_live_signal(False))
+            self._signal_error = MessageLabel("fault")
+            self._signal_label = ui.label().classes("signal")
             self._chart = Chart("Make a move, then press Read.")
-        self._bench = BenchPanels(desk.hold, readouts)
 
-    def _build_jog(self, key: str) -> None:
-        name = FIELDS[key].label.split()[0]
-        with box("jog"):
-            for sign in (-1, 1):
-                if sign > 0:
-                    self._entries.append(Entry(key, FIELDS[key], self._aligner.enter))
-                jog = button("−+"[sign > 0], partial(self._jog, key, sign), "outline dense")
-                self._movers.append(
-                    jog.props(f'aria-label="{name} {"up" if sign > 0 else "down"}"')
-                )
+    def _add_target_input(self, key: str) -> None:
+        self._inputs.append(FieldInput(key, TARGET_FIELDS[key], self._manual.set_text))
 
-    def _describe(self, key: str, text: str) -> None:
-        self._desk.draft.enter(key, text)
-        self._aligner.faults = {}
+    def _add_move_button(self, text: str, destination: Destination, props: str = "outline") -> None:
+        self._move_buttons.append(button(text, partial(self._controller.move, destination), props))
+
+    def _add_jog_button(self, key: str, text: str, direction: str, sign: int) -> None:
+        symbol = TARGET_FIELDS[key].label.split()[0]
+        jog = button(text, partial(self._jog, key, sign), "outline dense")
+        self._move_buttons.append(jog.props(f'aria-label="{symbol} {direction}"'))
+
+    def _set_sample_text(self, key: str, text: str) -> None:
+        self._controller.draft.set_text(key, text)
+        self._manual.errors = {}
 
     def _jog(self, key: str, sign: int) -> None:
-        if self._desk.free and self._aligner.nudge(key, sign * self._step.value):
-            self._desk.move("geometry")
-
-    def refresh(self) -> None:
-        desk, aligner = self._desk, self._aligner
-        self._cell.refresh()
-        self._bench.refresh()
-        texts, faults = desk.draft.texts | aligner.texts, aligner.faults
-        for entry in self._entries:
-            entry.show(texts, faults)
-        self._fault.say(faults.get("geometry", ""))
-        self._signal_fault.say(faults.get("signal", ""))
-        self._busy.say("No manual moves while a scan has the bench." * desk.scanning)
-        for mover in self._movers:
-            mover.set_enabled(desk.free)
-        for each in (self._release, self._read):
-            each.set_enabled(desk.state == "manual")
-        self._shut.set_enabled(aligner.live)
-        signals = list(aligner.signals.copy())
-        last = signals[-1] if signals else None
-        reading = aligner.live and last is not None and not aligner.moving
-        words = f"{last.value:.4e} {last.unit}" if reading and last else "–"
-        self._signal.set_text("getting ready…" if aligner.live and not last else words)
-        if last is not self._last and time.monotonic() > self._due_s:
-            self._last, self._due_s = last, time.monotonic() + _REDRAW_S
-            self._chart.show(_signal_chart(signals) if signals else None)
+        """Change one coordinate by the chosen step, and move to all six as they are entered."""
+        step = sign * self._jog_step.value
+        if self._controller.bench_available and self._manual.increment(key, step):
+            self._controller.move("geometry")
 
 
-def _signal_chart(signals: list[LiveReading]) -> dict[str, Any]:
-    """In per cent of the largest, since alignment looks for a peak."""
-    top, now_s = max(abs(each.value) for each in signals) or 1.0, signals[-1].time_s
-    marks = [[round(each.time_s - now_s, 2), round(100 * each.value / top, 4)] for each in signals]
-    line: dict[str, Any] = {"type": "line", "data": marks, "symbol": "none", "silent": True}
+def _signal_chart(readings: list[LiveReading]) -> dict[str, Any]:
+    """Chart readings against time, in per cent of the largest, since alignment seeks a peak."""
+    largest = max(abs(each.value) for each in readings) or 1.0
+    now_s = readings[-1].time_s
+    points = [
+        [round(each.time_s - now_s, 2), round(100 * each.value / largest, 4)] for each in readings
+    ]
+    line: dict[str, Any] = {"type": "line", "data": points, "symbol": "none", "silent": True}
     return {
         "grid": {"left": 56, "right": 16, "top": 30, "bottom": 42},
         "xAxis": {"name": "Time / s", "nameLocation": "middle", "nameGap": 24, "max": 0},
         "yAxis": {
-            "name": "% of the largest", "scale": True, "nameTextStyle": {"align": "left"},
+            "name": "% of the largest",
+            "scale": True,
+            "nameTextStyle": {"align": "left"},
             "axisLine": {"onZero": False},
         },
         "series": [line | {"color": "#0072b2", "lineStyle": {"width": 1}}],
-    }  # fmt: skip
+    }

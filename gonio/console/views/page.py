@@ -1,4 +1,4 @@
-"""The page: a bar with the stop button, a line for questions and faults, and one of four views."""
+"""The page: a bar with the stop button, banners for prompts and alerts, and four views."""
 
 import math
 from collections.abc import Callable
@@ -8,46 +8,57 @@ from typing import Protocol
 
 from nicegui import ui
 
-from gonio.console.desk import Desk
-from gonio.console.readouts import Readouts
-from gonio.console.views.align import Align
-from gonio.console.views.prepare import Prepare
-from gonio.console.views.review import Review
-from gonio.console.views.watch import Watch
-from gonio.console.views.widgets import box, button, put
+from gonio.console.controller import ConsoleController
+from gonio.console.readouts import BenchReadouts
+from gonio.console.views.align import AlignView
+from gonio.console.views.prepare import PrepareView
+from gonio.console.views.review import ReviewView
+from gonio.console.views.watch import WatchView
+from gonio.console.views.widgets import box, button, set_props
 
 _STYLE = Path(__file__).with_name("console.css").read_text(encoding="utf-8")
-_REFRESH_S, _PATIENCE_S = 0.15, 10.0
-_SPEEDS = (1.0, 3.0, 10.0, 30.0, 100.0, math.inf)
-_STATES = {"prompting": "Waiting for you", "manual": "Manual", "finishing": "Lamps going out"}
-# By both ways: the socket keeps it behind an earlier click, and the request needs no socket.
-_STOP = """() => {
+_REFRESH_S = 0.15
+_BROWSER_TIMEOUT_S = 10.0
+_SPEEDUPS = (1.0, 3.0, 10.0, 30.0, 100.0, math.inf)
+_STATE_LABELS = {"prompting": "Waiting for you", "manual": "Manual", "finishing": "Lamps going out"}
+# A stop is sent twice. Over the WebSocket it cannot overtake an earlier click, such as one on
+# Start. As an HTTP request it arrives even while the WebSocket is down.
+_STOP_JS = """() => {
   emit();
-  const unheard = () => alert("The console did not answer. Use the bench's emergency stop.");
-  fetch("/stop", {method: "POST"}).then(answer => answer.ok || unheard(), unheard);
+  const warn = () => alert("The console did not answer. Use the bench's emergency stop.");
+  fetch("/stop", {method: "POST"}).then(answer => answer.ok || warn(), warn);
 }"""
-# The second half of a double click must not answer what has just taken the button's place. The
-# number is that of the question which the browser showed.
-_ONCE = "click => click.detail > 1 || emit(Number(click.currentTarget.dataset.number))"
+# Ignores the second half of a double click, which could hit a button that has just taken the first
+# one's place. It sends the number of the prompt that the browser was showing, if there is one.
+_SINGLE_CLICK_JS = """click => {
+  if (click.detail <= 1) emit(Number(click.currentTarget.dataset.number));
+}"""
 
 
-class View(Protocol):
+class _Refreshable(Protocol):
+    """What the page needs of a view."""
+
     def refresh(self) -> None: ...
 
 
 class Page:
-    def __init__(self, desk: Desk, readouts: Readouts, view: str) -> None:
-        self._desk = desk
-        self._makers: dict[str, Callable[[], View]] = {
-            "prepare": lambda: Prepare(desk, self._go_to),
-            "watch": lambda: Watch(desk, readouts),
-            "align": lambda: Align(desk, readouts),
-            "review": lambda: Review(desk, self._go_to),
+    """The console in one browser tab. Each view is built when it is first opened.
+
+    `view` names the one to begin with. By default that is Watch during a scan, and else Prepare.
+    """
+
+    def __init__(self, controller: ConsoleController, readouts: BenchReadouts, view: str) -> None:
+        self._controller = controller
+        self._view_factories: dict[str, Callable[[], _Refreshable]] = {
+            "prepare": lambda: PrepareView(controller, self._select_tab),
+            "watch": lambda: WatchView(controller, readouts),
+            "align": lambda: AlignView(controller, readouts),
+            "review": lambda: ReviewView(controller, self._select_tab),
         }
-        if view not in self._makers:
-            view = "watch" if desk.scanning else "prepare"
-        self._views: dict[str, View] = {}
-        self._aborting: object = None  # the run that this page has asked about
+        if view not in self._view_factories:
+            view = "watch" if controller.scanning else "prepare"
+        self._views: dict[str, _Refreshable] = {}
+        self._run_to_abort: object = None  # while this page asks whether to abort it
         ui.add_head_html(f"<style>{_STYLE}</style>")
         # The cookie has the token now, so it need not stay in the address bar.
         ui.add_head_html(f"<script>history.replaceState(null, '', '/?view={view}')</script>")
@@ -55,111 +66,141 @@ class Page:
         with box("console"):
             self._build_bar(view)
             self._build_banners()
-            self._frames = {name: box(f"view {name}") for name in self._makers}
-        self._open(view)
-        ui.timer(_REFRESH_S, self._tick)
+            self._containers = {name: box(f"view {name}") for name in self._view_factories}
+        self._show_view(view)
+        ui.timer(_REFRESH_S, self._on_timer)
 
     def _build_bar(self, view: str) -> None:
-        desk = self._desk
+        controller = self._controller
         with box("bar"):
-            ui.label(f"gonio · {desk.bench.name}").classes("name")
+            ui.label(f"gonio · {controller.bench.name}").classes("name")
             with ui.tabs().props("no-caps dense") as self._tabs:
-                for name in self._makers:
+                for name in self._view_factories:
                     ui.tab(name, name.capitalize()).props(":ripple=false")
-            self._tabs.set_value(view).on_value_change(self._switch)
+            self._tabs.set_value(view).on_value_change(self._on_tab_change)
             ui.space()
-            if desk.hold.speedup or desk.bench.simulated:
+            speedup = controller.bench_state.speedup
+            if speedup or controller.bench.simulated:
                 ui.label("SIMULATED").classes("simulated")
-            self._speed = None
-            if speedup := desk.hold.speedup:
-                speeds = sorted({*_SPEEDS, speedup})
-                words = {repr(x): f"{x:g} × speed" if x < math.inf else "top speed" for x in speeds}
-                self._speed = ui.select(words, value=repr(speedup))
-                self._speed.on_value_change(lambda event: desk.hold.set_speedup(float(event.value)))
-                self._speed.props('dense dark borderless options-dense aria-label="Speed"')
-            self._state = ui.label().classes("state").props("role=status")
-            self._pause = button("Pause", desk.pause, "outline color=white icon=pause")
-            look = "color=amber text-color=black icon=play_arrow"
-            self._resume = button("Resume", lambda: None, look)
-            self._resume.on("click", lambda: desk.go_on(), js_handler=_ONCE)
-            self._abort = button("Abort", self._ask_abort, "outline color=white")
+            self._speed_menu = self._build_speed_menu(speedup) if speedup else None
+            self._state_label = ui.label().classes("state").props("role=status")
+            self._pause_button = button("Pause", controller.pause, "outline color=white icon=pause")
+            style = "color=amber text-color=black icon=play_arrow"
+            self._resume_button = button("Resume", lambda: None, style)
+            self._resume_button.on(
+                "click", lambda: controller.resume_paused(), js_handler=_SINGLE_CLICK_JS
+            )
+            self._abort_button = button("Abort", self._ask_abort, "outline color=white")
             stop = ui.button("STOP", color="negative").classes("stop").props("unelevated")
-            stop.on("click", lambda: desk.stop(), js_handler=_STOP)
+            stop.on("click", lambda: controller.stop(), js_handler=_STOP_JS)
+
+    def _build_speed_menu(self, speedup: float) -> ui.select:
+        """Build the menu for a simulation's speed. Its values are strings, as JSON has no inf."""
+        labels = {
+            repr(each): f"{each:g} × speed" if each < math.inf else "top speed"
+            for each in sorted({*_SPEEDUPS, speedup})
+        }
+        bench_state = self._controller.bench_state
+        menu = ui.select(labels, value=repr(speedup))
+        menu.on_value_change(lambda event: bench_state.set_speedup(float(event.value)))
+        return menu.props('dense dark borderless options-dense aria-label="Speed"')
 
     def _build_banners(self) -> None:
-        """No dialogs: one would cover the stop button."""
-        desk = self._desk
-        with box("banner prompt") as self._prompt:
-            self._question = ui.label().props("role=alert")
-            self._done = button("Done, go on", lambda: None, "")
-            self._done.on("click", lambda event: desk.hold.confirm(event.args), js_handler=_ONCE)
-        with box("banner prompt") as self._sure:
-            self._sure_words = ui.label()
-            button("Abort the scan", self._abort_now, "color=negative")
-            button("Keep measuring", lambda: setattr(self, "_aborting", None))
-        with box("banner alert") as self._alert:
-            self._cause = ui.label().props("role=alert")
-            self._again = button("Resume the run", self._resume_last, "")
-            button("Dismiss", lambda: setattr(desk, "alert", ""))
+        """Build the banners below the bar. They are not dialogs, which would cover STOP."""
+        controller = self._controller
+        with box("banner prompt") as self._prompt_banner:
+            self._prompt_text = ui.label().props("role=alert")
+            self._confirm_button = button("Done, go on", lambda: None, "")
+            self._confirm_button.on(
+                "click",
+                lambda event: controller.bench_state.confirm(event.args),
+                js_handler=_SINGLE_CLICK_JS,
+            )
+        with box("banner prompt") as self._abort_banner:
+            self._abort_question = ui.label()
+            button("Abort the scan", self._confirm_abort, "color=negative")
+            button("Keep measuring", self._cancel_abort)
+        with box("banner alert") as self._alert_banner:
+            self._alert_text = ui.label().props("role=alert")
+            self._resume_run_button = button("Resume the run", self._resume_stopped_run, "")
+            button("Dismiss", controller.dismiss_alert)
 
     def _ask_abort(self) -> None:
-        self._aborting = self._desk.followed
+        self._run_to_abort = self._controller.latest_run
 
-    def _abort_now(self) -> None:
-        if self._aborting is self._desk.followed:
-            self._desk.abort()
-        self._aborting = None
+    def _cancel_abort(self) -> None:
+        self._run_to_abort = None
 
-    def _resume_last(self) -> None:
-        if name := self._desk.resumable:
-            self._desk.resume_run(name)
-            self._go_to("watch")
+    def _confirm_abort(self) -> None:
+        """Abort the run that the question was about, unless another has begun meanwhile."""
+        if self._run_to_abort is self._controller.latest_run:
+            self._controller.abort()
+        self._run_to_abort = None
 
-    def _go_to(self, view: str) -> None:
+    def _resume_stopped_run(self) -> None:
+        if name := self._controller.resumable_run:
+            self._controller.resume_run(name)
+            self._select_tab("watch")
+
+    def _select_tab(self, view: str) -> None:
         self._tabs.set_value(view)
 
-    def _switch(self) -> None:
-        if (view := str(self._tabs.value)) in self._makers:
+    def _on_tab_change(self) -> None:
+        if (view := str(self._tabs.value)) in self._view_factories:
             ui.navigate.history.replace(f"/?view={view}")
-            self._open(view)
+            self._show_view(view)
 
-    def _open(self, view: str) -> None:
-        self._view = view
-        for name, frame in self._frames.items():
-            frame.set_visibility(name == view)
+    def _show_view(self, view: str) -> None:
+        self._current_view = view
+        for name, container in self._containers.items():
+            container.set_visibility(name == view)
         if view not in self._views:
-            with self._frames[view]:
-                self._views[view] = self._makers[view]()
+            with self._containers[view]:
+                self._views[view] = self._view_factories[view]()
         self._refresh()
 
-    async def _tick(self) -> None:
-        """No faster than the browser takes it: a backlog would show the past, and delay a stop."""
+    async def _on_timer(self) -> None:
+        """Refresh the page, and wait until the browser has caught up.
+
+        A backlog of updates would show an outdated state, and delay a stop.
+        """
         self._refresh()
         with suppress(TimeoutError):
-            await ui.run_javascript("0", timeout=_PATIENCE_S)
+            await ui.run_javascript("0", timeout=_BROWSER_TIMEOUT_S)
 
     def _refresh(self) -> None:
-        desk, state, prompt = self._desk, self._desk.state, self._desk.hold.prompt
-        shown = "stopped" if state == "idle" and desk.alert else state
-        self._state.set_text(_STATES.get(shown, shown.capitalize()))
-        put(self._state, data_state=shown)
-        self._pause.set_visibility(state != "paused")
-        self._pause.set_enabled(desk.can_pause)
-        self._resume.set_visibility(state == "paused")
-        measuring = desk.can_pause or state == "paused"
-        self._abort.set_enabled(measuring)
-        if self._speed:
-            self._speed.set_value(repr(desk.hold.speedup))
-        self._prompt.set_visibility(prompt is not None)
+        state = self._controller.state
+        can_abort = self._controller.can_pause or state == "paused"
+        self._refresh_bar(state, can_abort)
+        self._refresh_banners(can_abort)
+        self._views[self._current_view].refresh()
+
+    def _refresh_bar(self, state: str, can_abort: bool) -> None:
+        controller = self._controller
+        shown_state = "stopped" if state == "idle" and controller.alert else state
+        self._state_label.set_text(_STATE_LABELS.get(shown_state, shown_state.capitalize()))
+        set_props(self._state_label, data_state=shown_state)
+        self._pause_button.set_visibility(state != "paused")
+        self._pause_button.set_enabled(controller.can_pause)
+        self._resume_button.set_visibility(state == "paused")
+        self._abort_button.set_enabled(can_abort)
+        if self._speed_menu:
+            self._speed_menu.set_value(repr(controller.bench_state.speedup))
+
+    def _refresh_banners(self, can_abort: bool) -> None:
+        controller = self._controller
+        prompt = controller.bench_state.prompt
+        self._prompt_banner.set_visibility(prompt is not None)
         if prompt:
-            self._question.set_text(f"{prompt.text}.")
-            put(self._done, data_number=prompt.number)
-        self._sure.set_visibility(measuring and self._aborting is desk.followed)
-        then = "The queue goes on after you confirm." if desk.queue and not desk.held else ""
-        self._sure_words.set_text(
-            f"End this scan now? It can be resumed, less the provisional points. {then}"
-        )
-        self._alert.set_visibility(bool(desk.alert))
-        self._cause.set_text(desk.alert)
-        self._again.set_visibility(bool(desk.resumable))
-        self._views[self._view].refresh()
+            self._prompt_text.set_text(f"{prompt.text}.")
+            set_props(self._confirm_button, data_number=prompt.number)
+
+        self._abort_banner.set_visibility(can_abort and self._run_to_abort is controller.latest_run)
+        question = "End this scan now? It can be resumed, less the provisional points. "
+        if controller.queue and not controller.queue_held:
+            question += "The queue goes on after you confirm."
+        self._abort_question.set_text(question)
+
+        self._alert_banner.set_visibility(bool(controller.alert))
+        self._alert_text.set_text(controller.alert)
+        self._resume_run_button.set_visibility(bool(controller.resumable_run))

@@ -1,8 +1,8 @@
-"""A console's state without a browser."""
+"""Filling in the console's scan form without a browser, and waiting for its threads."""
 
 import time
 
-from helpers.browsing import PATIENCE_S
+from helpers.browsing import TIMEOUT_S
 
 TILE = {
     "sample.name": "Tile",
@@ -15,7 +15,8 @@ TILE = {
 
 
 def until(condition):
-    deadline_s = time.monotonic() + PATIENCE_S
+    """Poll until `condition()` is true, and return its value."""
+    deadline_s = time.monotonic() + TIMEOUT_S
     while not (found := condition()):
         assert time.monotonic() < deadline_s, "the condition never came"
         time.sleep(0.01)
@@ -23,9 +24,12 @@ def until(condition):
 
 
 def fill(draft, **changes):
-    """`scan_readings="3"` stands for the field "scan.readings". Returns the verdict."""
+    """Enter `TILE` with changes, and return the result of checking the form.
+
+    `scan_readings="3"` stands for the field "scan.readings".
+    """
     texts = TILE | {key.replace("_", ".", 1): text for key, text in changes.items()}
     for key, text in texts.items():
-        draft.enter(key, text)
-    until(lambda: draft.settled)
-    return draft.verdict
+        draft.set_text(key, text)
+    until(lambda: draft.check_is_current)
+    return draft.last_check
