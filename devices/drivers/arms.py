@@ -1,22 +1,29 @@
-"""One move of an arm whose controller accepts a target and must then be watched."""
+"""What the drivers of robot arms share: checking a target, and polling until it is reached."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
 from gonio.devices.drivers.kinds import Arm
-from gonio.devices.drivers.motion import Watch, gap, or_else
+from gonio.devices.drivers.motion import MoveWatchdog, max_difference, or_else
+from gonio.devices.drivers.readback import as_finding
 from gonio.devices.faults import FaultError
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 from gonio.errors import RefusedError
 from gonio.geometry.arms import ARMS
 
-Joints = tuple[float, ...]
+JointsDeg = tuple[float, ...]
 
 
-class WatchedArm(Arm):
+class PolledArm(Arm):
+    """An arm whose controller accepts a target at once, and must be polled for the move's end.
+
+    Attributes:
+        IF_STALLED: The advice to the operator when a move does not arrive.
+    """
+
     IF_STALLED: ClassVar[str]
-    _reached: Joints | None = None
+    _reached_deg: JointsDeg | None = None  # the last move's target, if that move was completed
 
     @property
     def lacks_j4(self) -> bool:
@@ -27,41 +34,41 @@ class WatchedArm(Arm):
     @property
     @abstractmethod
     def rounding_deg(self) -> float:
-        """How far a reported joint can be from a target that was reached exactly."""
+        """The most by which a reported joint angle differs from a target reached exactly."""
 
     @abstractmethod
-    def read_joints(self) -> Joints: ...
+    def read_joints_deg(self) -> JointsDeg:
+        """Return the joint angles as the controller reports them now."""
 
     @abstractmethod
     def check_ready(self) -> None:
         """Raise a fault unless the arm is powered and free to move."""
 
     @abstractmethod
-    def start(self, target: Joints) -> None: ...
+    def start_move(self, target: JointsDeg) -> None:
+        """Send the target, and return as soon as the controller has accepted it."""
 
     @abstractmethod
-    def poll(self) -> Task[tuple[Joints, bool]]:
-        """The joints, and whether they are moving. Raises as `check_ready` does."""
+    def poll_move(self) -> Task[tuple[JointsDeg, bool]]:
+        """Return the joint angles and whether the arm is moving. Raises as `check_ready` does."""
 
-    def inspect(self) -> Task[list[str]]:
+    @immediate
+    def inspect(self) -> list[str]:
         try:
             self.check_ready()
-        except FaultError as error:
-            if self.link.failure or self.links[-1].failure:
-                raise
-            return [str(error).removeprefix(f"{self.name}: ")]
-        yield from ()
+        except FaultError as fault:
+            return [as_finding(self, fault)]
         return []
 
-    def verify(self) -> Task[None]:
-        yield from ()
+    @immediate
+    def verify(self) -> None:
         self.check_ready()
 
-    def joints_deg(self) -> Task[Joints]:
-        yield from ()
-        joints = self.read_joints()
-        if self._reached and gap(joints, self._reached) <= self.rounding_deg:
-            return self._reached
+    @immediate
+    def joints_deg(self) -> JointsDeg:
+        joints = self.read_joints_deg()
+        if self._reached_deg and max_difference(joints, self._reached_deg) <= self.rounding_deg:
+            return self._reached_deg
         return joints
 
     def move(self, joints_deg: Sequence[float], expected_s: float) -> Task[None]:
@@ -71,18 +78,23 @@ class WatchedArm(Arm):
         if self.lacks_j4 and target[3] != 0:
             raise RefusedError(f"{self.name}: has five axes, so J4 must be 0, not {target[3]:g}")
         tolerance_deg = self.bench.goniometer.tolerance_deg
-        if target == self._reached and gap(self.read_joints(), target) <= tolerance_deg:
+        if (
+            target == self._reached_deg
+            and max_difference(self.read_joints_deg(), target) <= tolerance_deg
+        ):
             return
         self.check_ready()
-        self._reached = None
+        self._reached_deg = None
         with or_else(self.halt):
-            self.start(target)
+            self.start_move(target)
             # The pendant's override can slow a move many times over.
-            watch = Watch(self.clock, f"{self.name}: the arm", expected_s, 20 * expected_s + 30)
+            watchdog = MoveWatchdog(
+                self.clock, f"{self.name}: the arm", expected_s, 20 * expected_s + 30
+            )
             while True:
-                yield watch.pause_s()
-                joints, moving = yield from self.poll()
-                if not moving and gap(joints, target) <= tolerance_deg:
+                yield watchdog.poll_interval_s()
+                joints, moving = yield from self.poll_move()
+                if not moving and max_difference(joints, target) <= tolerance_deg:
                     break
-                watch.still_going(joints, tolerance_deg, self.IF_STALLED)
-        self._reached = target
+                watchdog.check_progress(joints, tolerance_deg, self.IF_STALLED)
+        self._reached_deg = target

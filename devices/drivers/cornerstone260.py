@@ -8,11 +8,11 @@ from pydantic import model_validator
 from gonio.config.fields import NonNegative, Positive
 from gonio.devices.drivers.oriel import ADVICE, Oriel, OrielOptions
 from gonio.devices.faults import FaultError, PassingFaultError
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 from gonio.errors import RefusedError
 
 _STATUS = r"\d{1,2}"  # sources disagree on its base, but not that zero is good
-_ALREADY_THERE = 7
+_ALREADY_THERE = 7  # the error code for an accessory that is in position already
 _ERRORS = {
     1: "unknown command",
     2: "bad parameter",
@@ -24,7 +24,15 @@ _SLIT_TOLERANCE_UM = 5
 
 
 class Cornerstone260(Oriel):
+    """The driver of a Cornerstone 260.
+
+    It answers a command with up to three lines: an echo (on RS-232), the value (of a query), and a
+    status byte once the command has been carried out.
+    """
+
     class Options(OrielOptions):
+        """The instrument's `options` in the bench file."""
+
         echo: bool = True  # on RS-232; not on GPIB
         shutter_s: NonNegative = 0.0
         dispersion_nm_per_mm: tuple[Positive, ...] = ()  # of each grating, from the first
@@ -41,17 +49,17 @@ class Cornerstone260(Oriel):
         "option `echo` to false. Check that the hand controller is not in charge."
     )
     reads_shutter = True
-    STOP = "ABORT"
-    MARK = "UNITS?"
-    SELECT: ClassVar = {"grating": "GRAT", "filter": "FILTER"}
-    GO = "GOWAVE"
-    WAVELENGTH = "WAVE?"
+    STOP_COMMAND = "ABORT"
+    SYNC_QUERY = "UNITS?"
+    SELECT_COMMANDS: ClassVar = {"grating": "GRAT", "filter": "FILTER"}
+    GO_COMMAND = "GOWAVE"
+    WAVELENGTH_QUERY = "WAVE?"
 
-    def identify(self) -> Task[str]:
-        yield from ()
+    @immediate
+    def identify(self) -> str:
         # Whether this is answered depends on how the last program left the handshake.
         self.link.write(b"HANDSHAKE 1" + self.WRITE_END)
-        self.out_of_step = True
+        self.needs_sync = True
         return self.query("INFO?", r"[ -~]*(?i:Cornerstone|CS ?260)[ -~]*")
 
     def prepare(self) -> Task[None]:
@@ -59,7 +67,7 @@ class Cornerstone260(Oriel):
 
     def shutter(self, is_open: bool) -> Task[None]:
         letter = "O" if is_open else "C"
-        yield from self.act(f"SHUTTER {letter}")
+        yield from self.execute(f"SHUTTER {letter}")
         yield self.options.shutter_s
         if self.query("SHUTTER?", "[OC]") != letter:
             raise PassingFaultError(
@@ -74,33 +82,34 @@ class Cornerstone260(Oriel):
     def shut_blindly(self) -> None:
         self.send_urgently("SHUTTER C")
 
-    def skip_to_mark(self) -> None:
-        super().skip_to_mark()
-        self.receive(_STATUS, self.MARK)
+    def skip_to_sync_reply(self) -> None:
+        super().skip_to_sync_reply()
+        self.receive(_STATUS, self.SYNC_QUERY)
 
     def query(self, command: str, pattern: str) -> str:
         with self.link.lock:
             self.send(command)
-            self._echo(command)
+            self._read_echo(command)
             value = self.receive(pattern, command)[0]
-            self._status(command, self.entry.timeout_s)
+            self._read_status(command, self.entry.timeout_s)
         return value
 
-    def await_end(self, command: str, timeout_s: float) -> None:
-        self._echo(command)
-        self._status(command, timeout_s)
+    def read_completion(self, command: str, timeout_s: float) -> None:
+        self._read_echo(command)
+        self._read_status(command, timeout_s)
 
-    def selected(self, part: str) -> int:
-        pattern = r"\d,\d+,[ -~]*" if part == "grating" else "[0-6]"
-        return int(self.query(self.SELECT[part] + "?", pattern)[0])
+    def read_selection(self, accessory: str) -> int:
+        # A grating is reported as its number, its lines per millimetre and its label.
+        pattern = r"\d,\d+,[ -~]*" if accessory == "grating" else "[0-6]"
+        return int(self.query(self.SELECT_COMMANDS[accessory] + "?", pattern)[0])
 
     def set_bandwidth(self, bandwidth_nm: float) -> Task[None]:
-        grating, dispersions = self.selected("grating"), self.options.dispersion_nm_per_mm
+        grating, dispersions = self.read_selection("grating"), self.options.dispersion_nm_per_mm
         if not 1 <= grating <= len(dispersions):
             raise RefusedError(f"{self.name}: dispersion_nm_per_mm has none for grating {grating}")
         width_um = round(1000 * bandwidth_nm / dispersions[grating - 1])
         for slit in ("SLIT1MICRONS", "SLIT2MICRONS"):
-            yield from self.act(f"{slit} {width_um}", 0.2)
+            yield from self.execute(f"{slit} {width_um}", 0.2)
             found_um = int(self.query(f"{slit}?", r"\d+"))
             if abs(found_um - width_um) > _SLIT_TOLERANCE_UM:
                 raise FaultError(
@@ -108,14 +117,17 @@ class Cornerstone260(Oriel):
                     "Choose a bandwidth that its slits can give"
                 )
 
-    def _echo(self, command: str) -> None:
+    def _read_echo(self, command: str) -> None:
         if self.options.echo:
             self.receive(re.escape(command), command)
 
-    def _status(self, command: str, timeout_s: float) -> None:
-        if int(self.receive(_STATUS, command, timeout_s)[0]) == 0 or command == "ERROR?":
+    def _read_status(self, command: str, timeout_s: float) -> None:
+        """Read the status byte. If it shows an error, ask which and raise a fault."""
+        status = int(self.receive(_STATUS, command, timeout_s)[0])
+        if status == 0 or command == "ERROR?":  # that query's own status would recurse
             return
-        if (code := int(self.query("ERROR?", r"\d{1,2}"))) != _ALREADY_THERE:
+        code = int(self.query("ERROR?", r"\d{1,2}"))
+        if code != _ALREADY_THERE:
             meaning = _ERRORS.get(code, "see its manual")
             raise FaultError(
                 f"{self.name}: refused {command!r}: error {code} ({meaning}). {ADVICE}"

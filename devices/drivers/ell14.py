@@ -9,7 +9,7 @@ from pydantic import Field
 from gonio.config.fields import Number, Positive, Section
 from gonio.devices.drivers.kinds import Rotator
 from gonio.devices.faults import FaultError
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 from gonio.errors import RefusedError
 
 _HEX = "[0-9A-F]"
@@ -20,7 +20,7 @@ _IDENTITY = (
 )
 _SHORTEST_MOVE_S, _LONGEST_MOVE_S = 0.2, 2.0
 _BUSY = "09"
-_STATUS = {
+_STATUS_MEANINGS = {
     "01": "communication timeout",
     "02": "mechanical timeout",
     "03": "unknown command",
@@ -39,9 +39,16 @@ _ADVICE = "Check that the mount turns freely and has its 5 V supply; then resume
 
 
 class ELL14(Rotator):
-    """It has no stop for an ordinary move, which is over within a second."""
+    """The driver of an ELL14.
+
+    Positions are encoder counts in hexadecimal, and a move is answered with the position when it
+    ends. There is no `halt`: the mount has no stop for an ordinary move, which is over within a
+    second.
+    """
 
     class Options(Section):
+        """The instrument's `options` in the bench file."""
+
         bus_address: Annotated[str, Field(pattern="^[0-9A-F]$")] = "0"
         zero_deg: Number = 0.0  # the mount's reading when the optic's axis is vertical
         sense: Literal[1, -1] = 1  # −1 if its reading falls as the lab's angle rises
@@ -54,17 +61,17 @@ class ELL14(Rotator):
         "`bus_address` is its address. Close the Elliptec software, which holds the port."
     )
 
-    _pulses = 0  # per turn
+    _pulses_per_turn = 0
     _homed = False
-    _owes_reply = False
+    _move_reply_pending = False
     _target_deg: float | None = None
 
-    def identify(self) -> Task[str]:
-        yield from ()
-        self._owes_reply = False
-        self.link.write(b"\r")  # discards half a request
+    @immediate
+    def identify(self) -> str:
+        self._move_reply_pending = False
+        self.link.write(b"\r")  # makes it discard any incomplete request
         match = self._exchange("in", _IDENTITY)
-        self._pulses = int(match["pulses"], 16)
+        self._pulses_per_turn = int(match["pulses"], 16)
         return f"ELL14 serial {match['serial']} ({match['year']}), firmware {match['firmware']}"
 
     def prepare(self) -> Task[None]:
@@ -73,10 +80,10 @@ class ELL14(Rotator):
             yield from self._move("ho0")
             self._homed = True
 
-    def angle_deg(self) -> Task[float]:
-        """Of the angles a whole turn apart, the one nearest to the last target."""
-        yield from ()
-        return self._lab_deg(self._exchange("gp", _POSITION), self._target_deg or 0.0)
+    @immediate
+    def angle_deg(self) -> float:
+        """Read the angle. Of those a whole turn apart, return the nearest to the last target."""
+        return self._lab_angle_deg(self._exchange("gp", _POSITION), self._target_deg or 0.0)
 
     def turn(self, angle_deg: float) -> Task[float]:
         if not math.isfinite(angle_deg):
@@ -87,52 +94,64 @@ class ELL14(Rotator):
             if abs(found_deg - angle_deg) <= options.tolerance_deg:
                 return found_deg
         self._target_deg = angle_deg
-        count = round((options.zero_deg + options.sense * angle_deg) / 360 * self._pulses)
-        reply = yield from self._move(f"ma{count % self._pulses:08X}")
-        found_deg = self._lab_deg(reply, angle_deg)
+        count = round((options.zero_deg + options.sense * angle_deg) / 360 * self._pulses_per_turn)
+        reply = yield from self._move(f"ma{count % self._pulses_per_turn:08X}")
+        found_deg = self._lab_angle_deg(reply, angle_deg)
         if abs(found_deg - angle_deg) > options.tolerance_deg:
             raise FaultError(
                 f"{self.name}: stopped at {found_deg:.3f}°, not at {angle_deg:g}°. {_ADVICE}"
             )
         return found_deg
 
-    def _lab_deg(self, position: re.Match[str], near_deg: float) -> float:
+    def _lab_angle_deg(self, position: re.Match[str], near_deg: float) -> float:
+        """Convert a position reply into the angle from the vertical, within 180° of `near_deg`."""
         count = int.from_bytes(bytes.fromhex(position["count"]), signed=True)
-        angle_deg = self.options.sense * (360 * count / self._pulses - self.options.zero_deg)
+        angle_deg = self.options.sense * (
+            360 * count / self._pulses_per_turn - self.options.zero_deg
+        )
         return near_deg + math.remainder(angle_deg - near_deg, 360)
 
     def _move(self, command: str) -> Task[re.Match[str]]:
-        self._request(command)
-        self._owes_reply = True
+        """Send a move, and return the position reply that ends it."""
+        self._send_request(command)
+        self._move_reply_pending = True
         yield _SHORTEST_MOVE_S
-        return self._unless_failed(self._end_of_move(command))
+        return self._check_status(self._read_end_of_move(command))
 
     def _exchange(self, command: str, pattern: str) -> re.Match[str]:
         with self.link.lock:
-            self._request(command)
-            return self._unless_failed(self._reply(pattern, command))
+            self._send_request(command)
+            return self._check_status(self._read_reply(pattern, command))
 
-    def _request(self, command: str) -> None:
-        if self._owes_reply:  # to a move whose task was closed
-            self._end_of_move("a move")
+    def _send_request(self, command: str) -> None:
+        if self._move_reply_pending:  # the move's task was closed
+            self._read_end_of_move("a move")
         self.send(self.options.bus_address + command)
 
-    def _end_of_move(self, asked: str) -> re.Match[str]:
-        self._owes_reply = False
+    def _read_end_of_move(self, asked: str) -> re.Match[str]:
+        """Read the reply that ends a move, skipping "busy" for as long as a move can take."""
+        self._move_reply_pending = False
         deadline_s = self.clock.now_s() + _LONGEST_MOVE_S
         while True:
-            match = self._reply(_POSITION, asked, self.entry.timeout_s + _LONGEST_MOVE_S)
+            match = self._read_reply(_POSITION, asked, self.entry.timeout_s + _LONGEST_MOVE_S)
             if match["status"] != _BUSY or self.clock.now_s() > deadline_s:
                 return match
 
-    def _reply(self, pattern: str, asked: str, timeout_s: float | None = None) -> re.Match[str]:
-        either = rf"{self.options.bus_address}(?:{pattern}|GS(?P<status>(?!00){_HEX}{{2}}))"
-        return self.receive(either, asked, timeout_s)
+    def _read_reply(
+        self, pattern: str, asked: str, timeout_s: float | None = None
+    ) -> re.Match[str]:
+        """Read a reply that either matches `pattern` or has an error in its group "status"."""
+        reply_or_status = (
+            rf"{self.options.bus_address}(?:{pattern}|GS(?P<status>(?!00){_HEX}{{2}}))"
+        )
+        return self.receive(reply_or_status, asked, timeout_s)
 
-    def _unless_failed(self, match: re.Match[str]) -> re.Match[str]:
-        if (status := match["status"]) == _BUSY:
+    def _check_status(self, match: re.Match[str]) -> re.Match[str]:
+        """Return a reply, or raise a fault if it is an error status."""
+        status = match["status"]
+        if status == _BUSY:
             self.link.fail("is still busy")  # its position will follow, unasked
         if status:
-            meaning = _STATUS.get(status, "unknown")
+            meaning = _STATUS_MEANINGS.get(status, "unknown")
             raise FaultError(f"{self.name}: reports status {status} ({meaning}). {_ADVICE}")
         return match

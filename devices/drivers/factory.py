@@ -1,9 +1,9 @@
 """Making the drivers that a bench file names, and refusing classes that cannot serve."""
 
 import inspect
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
-from typing import Any, get_origin
+from typing import Any, TypeAlias, get_origin
 
 from ophyd.ophydobj import OphydObject
 
@@ -22,9 +22,11 @@ from gonio.devices.drivers.kinds import Arm, Controller
 from gonio.devices.drivers.ophyd_adapter import OphydAdapter
 from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.tasks import Task
-from gonio.errors import GonioError
+from gonio.errors import GonioError, RefusedError
 
-_BY_NAME: dict[str, type[OphydAdapter] | str] = {
+# A use of an instrument: its adapter or, if it needs a real driver, its description in the refusal.
+_Use: TypeAlias = type[OphydAdapter] | str
+_USE_BY_NAME: dict[str, _Use] = {
     "polarizer": OphydRotator,
     "retarder": OphydRotator,
     "monochromator": OphydMonochromator,
@@ -83,60 +85,91 @@ class Drivers(dict[str, Instrument]):
 
 
 def new_driver(name: str, bench: Bench, scheduler: Scheduler) -> Instrument:
+    """Make the driver of one instrument: a built-in one, a lab's own, or an ophyd adapter."""
     driver = driver_class(bench, name)
     if not issubclass(driver, Instrument):
-        return adapted(name, bench, scheduler, driver)
-    if ":" in bench.instruments[name].driver:
-        for cause in _mistakes(driver):
+        return new_adapter(name, bench, scheduler, driver)
+    if ":" in bench.instruments[name].driver:  # a lab's own, named as "module:Class"
+        cause = _first_mistake(driver)
+        if cause:
             raise bench.files.refuse(("instruments", name, "driver"), f"{cause}. See {GUIDE}")
     return driver(name, bench, scheduler)
 
 
-def _mistakes(driver: type[Instrument]) -> Iterator[str]:
-    """Those that would show only in the middle of a run, or when it has to stop."""
+def _first_mistake(driver: type[Instrument]) -> str | None:
+    """Describe a mistake in a driver class that would otherwise show only in mid-run."""
     if inspect.isgeneratorfunction(driver.halt):
-        yield "halt() must not yield, or it would never be run"
+        return "halt() must not yield, or it would never be run"
     if issubclass(driver, Arm | Controller) and driver.halt is Instrument.halt:
-        yield f"{driver.__name__} moves things, so it must define halt()"
-    for base in driver.__mro__:
-        for key, declared in vars(base).items() if _is_ours(base) else ():
+        return f"{driver.__name__} moves things, so it must define halt()"
+    for key in _task_method_names(driver):
+        method = getattr(driver, key)
+        if not (_is_ours(method) or _is_generator_function(method)):
+            return f"{key}() must be a generator; if it never waits, add `yield from ()`"
+    return None
+
+
+def _task_method_names(driver: type[Instrument]) -> Iterator[str]:
+    """Yield the methods that gonio's own base classes of a driver declare to return a Task."""
+    for base in filter(_is_ours, driver.__mro__):
+        for key, declared in vars(base).items():
             if get_origin(getattr(declared, "__annotations__", {}).get("return")) is Generator:
-                method = inspect.unwrap(getattr(driver, key))
-                if not (_is_ours(method) or inspect.isgeneratorfunction(method)):
-                    yield f"{key}() must be a generator; if it never waits, add `yield from ()`"
+                yield key
+
+
+def _is_generator_function(method: Callable[..., Any]) -> bool:
+    """Return whether a method is a generator function, with or without its decorators."""
+    unwrapped = inspect.unwrap(method)
+    return inspect.isgeneratorfunction(method) or inspect.isgeneratorfunction(unwrapped)
 
 
 def _is_ours(definition: object) -> bool:
     return definition.__module__.startswith("gonio.")
 
 
-def adapter_for(bench: Bench, name: str) -> type[OphydAdapter]:
-    uses = [_BY_NAME[name]] if name in _BY_NAME else []
-    uses += [OphydController for axis in bench.axes.values() if axis.controller == name]
-    for detector in bench.detectors.values():
-        uses += [OphydMeter] * (name in (detector.meter, detector.monitor))
-        uses += ["a preamplifier, whose gains enter the result"] * (name == detector.preamp)
-    for source in bench.sources.values():
-        if source.lamp and source.lamp.supply == name:
-            uses.append("a lamp's supply, whose protections and ramps must be watched")
-    if len(set(uses)) != 1:
-        use: type[OphydAdapter] | str = (
-            "two kinds at once" if uses else "nothing that the bench uses"
-        )
-    else:
-        use = uses[0]
+def adapter_class_for(bench: Bench, name: str) -> type[OphydAdapter]:
+    """Return the adapter for the use that the bench makes of an instrument, or refuse that use."""
+    uses = _uses_of(bench, name)
+    if not uses:
+        raise _unsuitable(bench, name, "nothing that the bench uses")
+    if len(uses) > 1:
+        raise _unsuitable(bench, name, "two kinds at once")
+    (use,) = uses
     if isinstance(use, str):
-        cause = f"a plain ophyd device cannot serve as {use}. Write a driver, as in {GUIDE}"
-        raise bench.files.refuse(("instruments", name, "driver"), cause)
+        raise _unsuitable(bench, name, use)
     return use
 
 
-def adapted(name: str, bench: Bench, scheduler: Scheduler, device_class: type) -> OphydAdapter:
+def _uses_of(bench: Bench, name: str) -> set[_Use]:
+    """Return each use that the bench file makes of an instrument."""
+    uses: set[_Use] = set()
+    if name in _USE_BY_NAME:
+        uses.add(_USE_BY_NAME[name])
+    if any(axis.controller == name for axis in bench.axes.values()):
+        uses.add(OphydController)
+    for detector in bench.detectors.values():
+        if name in (detector.meter, detector.monitor):
+            uses.add(OphydMeter)
+        if name == detector.preamp:
+            uses.add("a preamplifier, whose gains enter the result")
+    for source in bench.sources.values():
+        if source.lamp and source.lamp.supply == name:
+            uses.add("a lamp's supply, whose protections and ramps must be watched")
+    return uses
+
+
+def _unsuitable(bench: Bench, name: str, use: str) -> RefusedError:
+    cause = f"a plain ophyd device cannot serve as {use}. Write a driver, as in {GUIDE}"
+    return bench.files.refuse(("instruments", name, "driver"), cause)
+
+
+def new_adapter(name: str, bench: Bench, scheduler: Scheduler, device_class: type) -> OphydAdapter:
+    """Make the driver for an instrument whose `driver` in the bench file is a plain ophyd class."""
     place, driver = ("instruments", name, "driver"), bench.instruments[name].driver
     if not issubclass(device_class, OphydObject):
         cause = f"{driver!r} is neither a driver nor an ophyd device. See {GUIDE}"
         raise bench.files.refuse(place, cause)
-    adapter = adapter_for(bench, name)
+    adapter = adapter_class_for(bench, name)
     if not isinstance(scheduler.clock, WallClock):
         raise bench.files.refuse(
             place,

@@ -9,11 +9,12 @@ from gonio.config.fields import NonNegative, Positive, Section
 from gonio.devices.drivers.instrument import NUMBER
 from gonio.devices.drivers.kinds import SupplyState
 from gonio.devices.drivers.rated_supply import RatedSupply
-from gonio.devices.drivers.readback import PRINTABLE, confirm, identified
+from gonio.devices.drivers.readback import PRINTABLE, confirm, require_model
 from gonio.devices.faults import FaultError
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 
-_Word = Annotated[str, Field(pattern="^[A-Z]{1,8}$")]
+_ModeReply = Annotated[str, Field(pattern="^[A-Z]{1,8}$")]
+# Measured and programmed voltage and current, then the status and fault registers.
 _STATUS = (
     rf"MV\(({NUMBER})\), ?PV\({NUMBER}\), ?MC\(({NUMBER})\), ?PC\({NUMBER}\), ?"
     r"SR\([0-9A-F]{2,4}\), ?FR\(([0-9A-F]{2,4})\)"
@@ -42,39 +43,44 @@ _TOLERANCE_V = 0.05
 
 
 class Genesys(RatedSupply):
+    """The driver of a Genesys supply. It reads the rating from the model's name, as in GEN40-38."""
+
     class Options(Section):
+        """The instrument's `options` in the bench file."""
+
         bus_address: Annotated[int, Field(ge=0, le=30)] = 6
         tolerance_a: Positive = 0.005  # between a set current and its read-back
         settle_s: NonNegative = 0.2  # after switching
-        mode_replies: tuple[_Word, _Word, _Word] = ("CC", "CV", "OFF")
+        # Its replies to MODE? for constant current, constant voltage and output off.
+        mode_replies: tuple[_ModeReply, _ModeReply, _ModeReply] = ("CC", "CV", "OFF")
 
     IF_SILENT = (
         "It answers only to its own address: match options.bus_address and the baud rate to its "
         "front panel, and choose RS-232 or RS-485 with the rear switch. Use the IN socket."
     )
 
-    def identify(self) -> Task[str]:
+    @immediate
+    def identify(self) -> str:
         self._command(f"ADR {self.options.bus_address}")
-        identity = identified(self, self.ask("IDN?", PRINTABLE)[0], "GEN")
+        identity = require_model(self, self.ask("IDN?", PRINTABLE)[0], "GEN")
         rating = re.search(r"GENH? ?(\d+\.?\d*)-(\d+\.?\d*)", identity)
         if rating is None:
             self.link.fail(f"names no rating, such as GEN40-38, in {identity!r}")
-        self.rate(float(rating[1]), float(rating[2]))
-        yield from ()
+        self.set_rating(float(rating[1]), float(rating[2]))
         return identity
 
     def prepare(self) -> Task[None]:
         self._command("RMT REM")
-        # Foldback trips on entering constant current.
+        # The foldback protection would trip on entering constant-current mode.
         self._set_flag("FLD", False)
         yield from self.state()
 
-    def state(self) -> Task[SupplyState]:
+    @immediate
+    def state(self) -> SupplyState:
         voltage_v, current_a, faults = self.ask("STT?", _STATUS).groups()
         self.check_trips(int(faults, 16), _TRIPS)
         constant_current, _, off = self.options.mode_replies
         mode = self.ask("MODE?", "|".join(self.options.mode_replies))[0]
-        yield from ()
         return SupplyState(
             mode != off, float(current_a), float(voltage_v), mode == constant_current
         )
@@ -84,26 +90,29 @@ class Genesys(RatedSupply):
             protection_v = self.protection_v(compliance_v)
             yield from self.state()
             yield from self.set_current(0.0)
-            # The voltage and its two limits restrict each other.
+            # The voltage (PV) must stay between its limits (UVL and OVP) at every step.
             for header, volts in ("UVL", 0), ("PV", 0), ("OVP", protection_v), ("PV", compliance_v):
                 self._set(header, volts, _TOLERANCE_V)
         self._set_flag("OUT", on)
         yield self.options.settle_s
 
-    def set_current(self, current_a: float) -> Task[None]:
+    @immediate
+    def set_current(self, current_a: float) -> None:
         self.check_rating(current_a, self.rated_a, "A")
         self._set("PC", current_a, self.options.tolerance_a)
-        yield from ()
 
     def _set(self, header: str, value: float, tolerance: float) -> None:
+        """Set a numeric setting, and confirm it."""
         self._command(f"{header} {value:.4f}")
         confirm(self, header, value, self.ask_number(f"{header}?"), tolerance)
 
     def _set_flag(self, header: str, on: bool) -> None:
+        """Set an on/off setting, and confirm it."""
         self._command(f"{header} {'ON' if on else 'OFF'}")
         confirm(self, header, on, self.ask(f"{header}?", "ON|OFF")[0] == "ON")
 
     def _command(self, command: str) -> None:
+        """Send a command, and raise a fault unless it is answered with OK."""
         code = self.ask(command, r"OK|[CE]\d\d")[0]
         if code != "OK":
             raise FaultError(

@@ -7,21 +7,38 @@ from pydantic import Field, model_validator
 
 from gonio.config.fields import NonNegative, Positive, Section
 from gonio.devices.drivers.instrument import NUMBER, Instrument
-from gonio.devices.drivers.readback import PRINTABLE, confirm, identified
+from gonio.devices.drivers.readback import PRINTABLE, confirm, require_model
 from gonio.devices.faults import FaultError, PassingFaultError
 from gonio.devices.links.link import SerialSettings
-from gonio.devices.links.tasks import Task, done
+from gonio.devices.links.tasks import Task, immediate
 
 # In the order of their numbers on the wire.
 Blade = Literal[
-    "MC1F2", "MC1F10", "MC1F15", "MC1F30", "MC1F60", "MC1F100", "MC1F10HP", "MC1F2P10",
-    "MC1F6P10", "MC1F10A", "MC2F330", "MC2F47", "MC2F57B", "MC2F860", "MC2F5360",
-]  # fmt: skip
-_TWO_REFERENCES = ("MC1F2", "MC1F10HP", "MC1F2P10")
+    "MC1F2",
+    "MC1F10",
+    "MC1F15",
+    "MC1F30",
+    "MC1F60",
+    "MC1F100",
+    "MC1F10HP",
+    "MC1F2P10",
+    "MC1F6P10",
+    "MC1F10A",
+    "MC2F330",
+    "MC2F47",
+    "MC2F57B",
+    "MC2F860",
+    "MC2F5360",
+]
+_TWO_REFERENCES = ("MC1F2", "MC1F10HP", "MC1F2P10")  # blades with an inner ring of slots
 
 
 class MC2000B(Instrument):
+    """The driver of an MC2000B. It sets blade and frequency, and checks the measured speed."""
+
     class Options(Section):
+        """The instrument's `options` in the bench file."""
+
         frequency_hz: Annotated[Positive, Field(le=10_000)]
         blade: Blade = "MC1F10"
         slots: Literal["outer", "inner"] = "outer"  # the ring that the beam goes through
@@ -41,22 +58,22 @@ class MC2000B(Instrument):
         "program, which keeps the port."
     )
 
-    def identify(self) -> Task[str]:
-        yield from ()
-        return identified(self, self._exchange("id?", PRINTABLE), "MC2000B")
+    @immediate
+    def identify(self) -> str:
+        return require_model(self, self._exchange("id?", PRINTABLE), "MC2000B")
 
-    def inspect(self) -> Task[list[str]]:
+    @immediate
+    def inspect(self) -> list[str]:
         findings = []
-        if self._get("enable") and not self._get("refoutfreq"):
+        if self._read_setting("enable") and not self._read_setting("refoutfreq"):
             findings.append("is enabled, but its blade stands still; check the head and its cable")
-        blades, number = get_args(Blade), round(self._get("blade"))
+        blades, number = get_args(Blade), round(self._read_setting("blade"))
         if number != blades.index(self.options.blade):
-            chosen = dict(enumerate(blades)).get(number, number)
+            chosen = blades[number] if 0 <= number < len(blades) else number
             findings.append(
                 f"is set for the blade {chosen}, and a run will set {self.options.blade}; "
                 "check which one is fitted"
             )
-        yield from ()
         return findings
 
     def prepare(self) -> Task[None]:
@@ -72,38 +89,41 @@ class MC2000B(Instrument):
             "enable": 1,
         }
         self._exchange("verbose=0")
-        if any(self._get(key) != value for key, value in settings.items()):
+        if any(self._read_setting(key) != value for key, value in settings.items()):
             # Most settings are locked while it runs.
             for key, value in (("enable", 0), *settings.items()):
                 self._exchange(f"{key}={value:g}")
-                confirm(self, key, value, self._get(key))
+                confirm(self, key, value, self._read_setting(key))
             yield options.spin_up_s
-        elif not self._at_speed(self._get("refoutfreq")):
+        elif not self._at_speed(self._read_setting("refoutfreq")):
             yield options.spin_up_s
         yield from self.verify()
 
-    def verify(self) -> Task[None]:
-        found_hz = self._get("refoutfreq")
+    @immediate
+    def verify(self) -> None:
+        found_hz = self._read_setting("refoutfreq")
         if not self._at_speed(found_hz):
             raise PassingFaultError(
                 f"{self.name}: chops at {found_hz:g} Hz, not {self.options.frequency_hz:g} Hz. "
                 "Check that it is enabled, that the blade turns freely, and the cable to its head"
             )
-        yield from ()
 
-    def signal_values(self) -> Task[dict[str, float]]:
-        return done({"frequency": self._get("refoutfreq")})
+    @immediate
+    def signal_values(self) -> dict[str, float]:
+        return {"frequency": self._read_setting("refoutfreq")}
 
     def _at_speed(self, found_hz: float) -> bool:
         wanted_hz: float = self.options.frequency_hz
         # It may report whole hertz only.
         return bool(abs(found_hz - wanted_hz) <= max(self.options.tolerance_rel * wanted_hz, 0.5))
 
-    def _get(self, key: str) -> float:
+    def _read_setting(self, key: str) -> float:
+        """Read a numeric setting by its keyword."""
         return float(self._exchange(f"{key}?", NUMBER))
 
-    def _exchange(self, command: str, value: str | None = None) -> str:
-        answer = "()" if value is None else rf"\r({value})"
+    def _exchange(self, command: str, pattern: str | None = None) -> str:
+        """Send a command and read its echo. Of a query, return the value matching `pattern`."""
+        answer = "()" if pattern is None else rf"\r({pattern})"
         reply = self.ask(command, rf"{re.escape(command)}(?:\r(Command error[ -~]*)|{answer})")
         if reply[1]:
             raise FaultError(

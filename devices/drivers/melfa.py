@@ -7,30 +7,49 @@ from pydantic import Field
 
 from gonio.config.bench import Bench
 from gonio.config.fields import NonNegative, Positive, Section
-from gonio.devices.drivers.arms import Joints, WatchedArm
+from gonio.devices.drivers.arms import JointsDeg, PolledArm
 from gonio.devices.drivers.instrument import NUMBER
-from gonio.devices.drivers.motion import RELEASE_STOP, Interruptible, Powered
+from gonio.devices.drivers.interruptible import Interruptible
+from gonio.devices.drivers.motion import EMERGENCY_STOP_ADVICE, PoweredDrives
+from gonio.devices.drivers.readback import as_finding
 from gonio.devices.faults import EmergencyStopError, FaultError
 from gonio.devices.links.link import SerialSettings
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 
-_SLOT = "1;1;"
-_SERVO_S = 10.0
-_TAIL = r"[ -~]*"
+_PREFIX = "1;1;"  # the robot's number and the task slot
+_SERVO_TIMEOUT_S = 10.0
+_ANY_TEXT = r"[ -~]*"
 _STATE = r"(?P<run>[0-9A-F]{2})(?P<stop>[0-9A-F]{2})(?P<error>\d+);\d+;\d+;?"
-_IDENTITY = rf"(?:[ -:<-~]*;){{6}}(?P<names>(?:[ -:<-~]*;){{2}}MELFA;[\d-]+;[\w. ]+);{_TAIL}"
+_IDENTITY = rf"(?:[ -:<-~]*;){{6}}(?P<names>(?:[ -:<-~]*;){{2}}MELFA;[\d-]+;[\w. ]+);{_ANY_TEXT}"
+# Bits in the `stop` and `run` fields of the state.
+_EMERGENCY_STOP = 1
+_MACHINE_LOCK, _SERVO_ON, _RUNNING = 4, 32, 64
 _JOINTS = ("J1", "J2", "J3", "J4", "J5", "J6")
 
 
-class _State(NamedTuple):
-    locked: bool  # the controller reports moves that it does not make
-    servo: bool
+class _ServosOffError(FaultError):
+    """The servos are off, which is normal before a run and a fault during one."""
+
+
+class _ControllerState(NamedTuple):
+    """What the reply to DSTATE says, apart from alarms and the emergency stop."""
+
+    machine_locked: bool  # the controller reports moves that it does not make
+    servo_on: bool
     running: bool
 
 
-class Melfa(Interruptible, Powered, WatchedArm):
+class Melfa(Interruptible, PoweredDrives, PolledArm):
+    """The driver of an arm on a MELFA controller.
+
+    A move stores its target in a joint variable and executes MOV to it. The speed is the
+    controller's override, a whole percentage.
+    """
+
     class Options(Section):
+        """The instrument's `options` in the bench file."""
+
         decimals: Annotated[int, Field(ge=2, le=6)] = 4  # in commands
         resolution_deg: Positive = 0.01  # of the joints that it reports
         interval_s: NonNegative = 0.1  # between requests while the arm moves
@@ -42,105 +61,125 @@ class Melfa(Interruptible, Powered, WatchedArm):
         "Close RT ToolBox, which holds the port. On RS-232 the usual setting is 9600 baud, 8E2."
     )
     IF_STALLED = "Check that nothing blocks it and read the controller's panel; then resume the run"
-    STOP = f"{_SLOT}STOP"
-    MARK = f"{_SLOT}OVRD"
-    MARK_REPLY = r"(?i:QoK)\d+"
+    STOP_COMMAND = f"{_PREFIX}STOP"
+    SYNC_QUERY = f"{_PREFIX}OVRD"
+    SYNC_REPLY = r"(?i:QoK)\d+"
 
     def __init__(self, name: str, bench: Bench, scheduler: Scheduler) -> None:
         super().__init__(name, bench, scheduler)
         percent = 100 * bench.goniometer.speed_rel
-        self._override = round(percent)
-        if abs(percent - self._override) > 1e-9 or not self._override:
+        self._override_percent = round(percent)
+        if abs(percent - self._override_percent) > 1e-9 or not self._override_percent:
             place = ("goniometer", "speed_rel")
             raise bench.files.refuse(place, "a MELFA controller takes only whole percents")
+        # A five-axis arm may report its J4 as "****".
         absent = {"J4": r"|\*{4}"} if self.lacks_j4 else {}
-        self._position = "".join(f"{j};(?P<{j}>{NUMBER}{absent.get(j, '')});" for j in _JOINTS)
+        self._joints_pattern = "".join(
+            f"{j};(?P<{j}>{NUMBER}{absent.get(j, '')});" for j in _JOINTS
+        )
 
     @property
     def rounding_deg(self) -> float:
         return float(self.options.resolution_deg + 10.0**-self.options.decimals) / 2 + 1e-9
 
-    def identify(self) -> Task[str]:
-        yield from ()
+    @immediate
+    def identify(self) -> str:
         return self._command("OPEN=GONIO", _IDENTITY)["names"].replace(";", " ")
 
-    def inspect(self) -> Task[list[str]]:
-        findings = yield from super().inspect()
-        return [finding for finding in findings if "servos are off" not in finding]
+    @immediate
+    def inspect(self) -> list[str]:
+        try:
+            self.check_ready()
+        except _ServosOffError:
+            return []  # `prepare` switches them on
+        except FaultError as fault:
+            return [as_finding(self, fault)]
+        return []
 
-    def doubts(self) -> Task[list[str]]:
-        yield from ()
-        if self._state().servo:
+    @immediate
+    def doubts(self) -> list[str]:
+        if self._read_state().servo_on:
             return []
         return [f"the servos of {self.name} have gone off, and will be switched on"]
 
     def prepare(self) -> Task[None]:
-        state = self._state()
+        state = self._read_state()
         self._command("CNTLON")
         if state.running:  # a move that a lost link could not stop
             self._command("STOP")
-        self._command(f"OVRD={self._override}", r"\d*")
-        if (override := int(self._command("OVRD", r"\d+")[1])) != self._override:
+        self._command(f"OVRD={self._override_percent}", r"\d*")
+        override = int(self._command("OVRD", r"\d+")[1])
+        if override != self._override_percent:
             raise FaultError(
-                f"{self.name}: its override is {override} %, not {self._override} %. "
+                f"{self.name}: its override is {override} %, not {self._override_percent} %. "
                 "Give the computer the operation right at the controller's panel"
             )
-        if self.may_power and not state.servo:
+        if self.may_switch_on and not state.servo_on:
             self._command("SRVON")
-        deadline_s = self.clock.now_s() + _SERVO_S
+        deadline_s = self.clock.now_s() + _SERVO_TIMEOUT_S
         while self.clock.now_s() < deadline_s:
-            state = self._state()
+            state = self._read_state()
             # It refuses a move until the servos hold and a stopped move has come to rest.
-            if (state.servo or not self.may_power) and not state.running:
+            if (state.servo_on or not self.may_switch_on) and not state.running:
                 break
             yield 0.5
         self.check_ready()
-        self.was_powered = True
+        self.was_switched_on = True
 
-    def read_joints(self) -> Joints:
-        match = self._command("JPOSF", self._position + _TAIL)
+    def read_joints_deg(self) -> JointsDeg:
+        match = self._command("JPOSF", self._joints_pattern + _ANY_TEXT)
         return tuple(0.0 if match[joint] == "****" else float(match[joint]) for joint in _JOINTS)
 
     def check_ready(self) -> None:
         self._is_running()
 
-    def start(self, target: Joints) -> None:
+    def start_move(self, target: JointsDeg) -> None:
         joints = ",".join(f"{joint:z.{self.options.decimals}f}" for joint in target)
         self._command(f"EXECJCOSIROP=({joints})")
         self._command("EXECMOV JCOSIROP")
 
-    def poll(self) -> Task[tuple[Joints, bool]]:
+    def poll_move(self) -> Task[tuple[JointsDeg, bool]]:
         yield self.options.interval_s
-        if running := self._is_running():
+        running = self._is_running()
+        if running:
             yield self.options.interval_s
-        return self.read_joints(), running
+        return self.read_joints_deg(), running
 
     def _is_running(self) -> bool:
-        state = self._state()
-        if state.locked:
+        """Return whether a move is under way. Raises a fault if the arm cannot move."""
+        state = self._read_state()
+        if state.machine_locked:
             raise FaultError(f"{self.name}: machine lock is on. Switch it off at the controller")
-        if not state.servo:
-            raise FaultError(
+        if not state.servo_on:
+            raise _ServosOffError(
                 f"{self.name}: the servos are off. Find out why; resuming the run switches them on"
             )
         return state.running
 
-    def _state(self) -> _State:
+    def _read_state(self) -> _ControllerState:
+        """Read the controller's state. Raises a fault on an emergency stop or an alarm."""
         match = self._command("DSTATE", _STATE)
-        if int(match["stop"], 16) & 1:
-            raise EmergencyStopError(f"{self.name}: emergency stop. {RELEASE_STOP}")
+        if int(match["stop"], 16) & _EMERGENCY_STOP:
+            raise EmergencyStopError(f"{self.name}: emergency stop. {EMERGENCY_STOP_ADVICE}")
         if alarm := int(match["error"]):
             raise FaultError(
                 f"{self.name}: alarm {alarm:04d}. Remove its cause and reset it at the controller"
             )
-        run = int(match["run"], 16)
-        return _State(locked=bool(run & 4), servo=bool(run & 32), running=bool(run & 64))
+        run_bits = int(match["run"], 16)
+        return _ControllerState(
+            machine_locked=bool(run_bits & _MACHINE_LOCK),
+            servo_on=bool(run_bits & _SERVO_ON),
+            running=bool(run_bits & _RUNNING),
+        )
 
     def _command(self, command: str, data: str = "") -> re.Match[str]:
-        match = self.ask(_SLOT + command, rf"(?i:QoK)({data})|(?i:QeR)(?P<refusal>\d+){_TAIL}")
+        """Send a command, and return its reply: "QoK" and then group 1, which matches `data`."""
+        match = self.ask(
+            _PREFIX + command, rf"(?i:QoK)({data})|(?i:QeR)(?P<refusal>\d+){_ANY_TEXT}"
+        )
         if match["refusal"]:
             if command != "DSTATE":
-                self._state()  # an emergency stop explains more than its consequence
+                self._read_state()  # an emergency stop explains more than its consequence
             raise FaultError(
                 f"{self.name}: refused {command!r} with error {match['refusal'][:4]}. Look that "
                 "number up in the controller's manual, and check that it is in automatic mode"

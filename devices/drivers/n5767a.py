@@ -5,11 +5,12 @@ from gonio.config.fields import NonNegative, Positive, Section
 from gonio.devices.drivers import scpi
 from gonio.devices.drivers.kinds import SupplyState
 from gonio.devices.drivers.rated_supply import RatedSupply
-from gonio.devices.drivers.readback import PRINTABLE, identified
+from gonio.devices.drivers.readback import PRINTABLE, require_model
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 
-_CONSTANT_CURRENT = _UNREGULATED = 1024  # in the operation and the questionable register
+_CONSTANT_CURRENT = 1024  # a bit of the operation status register
+_UNREGULATED = 1024  # a bit of the questionable status register, as are the trips
 _TRIPS = {
     1: "over-voltage",
     2: "over-current",
@@ -21,7 +22,11 @@ _TOLERANCE_V = 0.05
 
 
 class N5767A(RatedSupply):
+    """The driver of an N5767A, which speaks SCPI over its LAN socket."""
+
     class Options(Section):
+        """The instrument's `options` in the bench file."""
+
         tolerance_a: Positive = 0.005  # between a set current and its read-back
         settle_s: NonNegative = 0.2  # after switching
 
@@ -34,24 +39,24 @@ class N5767A(RatedSupply):
 
     def __init__(self, name: str, bench: Bench, scheduler: Scheduler) -> None:
         super().__init__(name, bench, scheduler)
-        self.rate(60.0, 25.0)
+        self.set_rating(rated_v=60.0, rated_a=25.0)
 
-    def identify(self) -> Task[str]:
-        yield from ()
-        return identified(self, self.ask("*IDN?", PRINTABLE)[0], "N5767A")
+    @immediate
+    def identify(self) -> str:
+        return require_model(self, self.ask("*IDN?", PRINTABLE)[0], "N5767A")
 
     def prepare(self) -> Task[None]:
-        # This protection trips on entering constant current.
-        scpi.apply(self, {"CURR:PROT:STAT": 0})
+        # The over-current protection would trip on entering constant-current mode.
+        scpi.set_and_confirm(self, {"CURR:PROT:STAT": 0})
         yield from self.state()
 
-    def state(self) -> Task[SupplyState]:
-        on, current_a, voltage_v, operation, questionable = scpi.numbers(
+    @immediate
+    def state(self) -> SupplyState:
+        on, current_a, voltage_v, operation, questionable = scpi.ask_numbers(
             self, "OUTP?", "MEAS:CURR?", "MEAS:VOLT?", "STAT:OPER:COND?", "STAT:QUES:COND?"
         )
         self.check_trips(int(questionable), _TRIPS)
         regulated = int(operation) & _CONSTANT_CURRENT and not int(questionable) & _UNREGULATED
-        yield from ()
         return SupplyState(bool(on), current_a, voltage_v, bool(regulated))
 
     def switch(self, on: bool, compliance_v: float) -> Task[None]:
@@ -60,12 +65,12 @@ class N5767A(RatedSupply):
             yield from self.state()
             yield from self.set_current(0.0)
             # The voltage and its protection limit each other.
-            scpi.apply(self, {"VOLT": 0, "VOLT:PROT:LEV": protection_v}, _TOLERANCE_V)
-            scpi.apply(self, {"VOLT": compliance_v}, _TOLERANCE_V)
-        scpi.apply(self, {"OUTP": int(on)})
+            scpi.set_and_confirm(self, {"VOLT": 0, "VOLT:PROT:LEV": protection_v}, _TOLERANCE_V)
+            scpi.set_and_confirm(self, {"VOLT": compliance_v}, _TOLERANCE_V)
+        scpi.set_and_confirm(self, {"OUTP": int(on)})
         yield self.options.settle_s
 
-    def set_current(self, current_a: float) -> Task[None]:
+    @immediate
+    def set_current(self, current_a: float) -> None:
         self.check_rating(current_a, self.rated_a, "A")
-        scpi.apply(self, {"CURR": current_a}, self.options.tolerance_a)
-        yield from ()
+        scpi.set_and_confirm(self, {"CURR": current_a}, self.options.tolerance_a)

@@ -1,4 +1,8 @@
-"""A lab's plain ophyd device, held to a driver's rules: deadlines, read-backs and clear faults."""
+"""The base of the adapters that make a lab's existing ophyd device serve as a driver.
+
+An adapter adds what gonio expects of a driver and ophyd does not promise: a deadline on every
+operation, a read-back after every move, and faults that say what to do.
+"""
 
 import inspect
 import math
@@ -17,11 +21,11 @@ from gonio.devices.drivers.instrument import Instrument
 from gonio.devices.drivers.motion import or_else
 from gonio.devices.faults import FaultError, PassingFaultError
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task, done
+from gonio.devices.links.tasks import Task, immediate
 from gonio.errors import RefusedError, suggest
 
 _FIRST_POLL_S, _LONGEST_POLL_S = 0.001, 0.05
-_SPELLINGS = {
+_UNIT_SPELLINGS = {
     "degrees": ("deg", "degree", "degrees", "°"),
     "millimetres": ("mm",),
     "nanometres": ("nm",),
@@ -30,12 +34,14 @@ _ADVICE = "Check the device with its own tools; then resume the run"
 
 
 class AdapterOptions(Section):
+    """The `options` in the bench file that every adapted ophyd device takes."""
+
     arguments: dict[str, Any] = Field(default_factory=dict)  # for the constructor, besides `name`
     component: str = ""  # the part of the device that serves; all of it if empty
 
 
-class _NoWire:
-    """The device does its own I/O."""
+class _NullTransport:
+    """A transport that carries nothing, since the ophyd device does its own I/O."""
 
     def open(self) -> None: ...
 
@@ -48,85 +54,101 @@ class _NoWire:
 
 
 class OphydAdapter(Instrument):
-    """The device is made on connecting, since its constructor may reach for the hardware."""
+    """A driver that works through an instance of a lab's ophyd class.
+
+    The instance is created on connecting, since its constructor may contact the hardware. Where a
+    method takes `*option`, that is the key under `options` which a refusal should point to.
+
+    Attributes:
+        device: The instance, or the component of it that `options.component` names.
+        settables: The components that the adapter sets and `halt` stops, by their label in
+            messages.
+    """
 
     def __init__(self, name: str, bench: Bench, scheduler: Scheduler, device_class: type) -> None:
-        super().__init__(name, bench, Scheduler(scheduler.clock, lambda *_: _NoWire()))
+        super().__init__(name, bench, Scheduler(scheduler.clock, lambda *_: _NullTransport()))
         arguments = {"name": name, **self.options.arguments}
         try:
             inspect.signature(device_class).bind(**arguments)
         except TypeError as error:
-            raise self.refuse(f"{device_class.__name__}: {error}", "arguments") from None
-        self._make = partial(device_class, **arguments)
-        self._whole: Any = None
+            raise self.option_error(f"{device_class.__name__}: {error}", "arguments") from None
+        self._create_device = partial(device_class, **arguments)
+        self._root: Any = None
         self.device: Any = None
-        self.movers: dict[str, Any] = {}  # the parts that a halt stops
+        self.settables: dict[str, Any] = {}
         self._is_staged = False
-        self._abandoned: dict[str, tuple[Any, float]] = {}  # a status with its deadline
+        self._unfinished: dict[str, tuple[Any, float]] = {}  # statuses, with their deadlines
 
-    def find_parts(self) -> None:
+    def find_components(self) -> None:
         """Look up the components that the options name, and refuse those that cannot serve."""
 
-    def identify(self) -> Task[str]:
-        with self.calling("cannot be connected", FaultError):
-            if self._whole is None:
-                self._whole = self._make()
-            if wait := getattr(self._whole, "wait_for_connection", None):
+    @immediate
+    def identify(self) -> str:
+        with self.errors_as_faults("cannot be connected", FaultError):
+            if self._root is None:
+                self._root = self._create_device()
+            if wait := getattr(self._root, "wait_for_connection", None):
                 wait(timeout=self.entry.timeout_s)
-            self.device = self._whole  # where `part` starts from
-            self.device = self.part(self.options.component, (), "component")
-            self.find_parts()
-        return (yield from done(f"ophyd device {self.entry.driver}"))
+            self.device = self._root  # where `component` starts its search
+            self.device = self.component(self.options.component, (), "component")
+            self.find_components()
+        return f"ophyd device {self.entry.driver}"
 
-    def prepare(self) -> Task[None]:
-        if not self._is_staged and hasattr(self._whole, "stage"):
-            with self.calling("cannot be staged", FaultError):
-                self._whole.stage()
+    @immediate
+    def prepare(self) -> None:
+        if not self._is_staged and hasattr(self._root, "stage"):
+            with self.errors_as_faults("cannot be staged", FaultError):
+                self._root.stage()
             self._is_staged = True
-        yield from ()
 
     def disconnect(self) -> None:
-        whole, staged = self._whole, self._is_staged
-        self._whole, self._is_staged, self.movers = None, False, {}
+        root, staged = self._root, self._is_staged
+        self._root, self._is_staged, self.settables = None, False, {}
         super().disconnect()
-        with self.calling("cannot be released", FaultError):
+        with self.errors_as_faults("cannot be released", FaultError):
             if staged:
-                whole.unstage()
-            if whole is not None:
-                whole.destroy()
+                root.unstage()
+            if root is not None:
+                root.destroy()
 
     def halt(self) -> None:
-        self._stop(*self.movers)
+        self._stop(*self.settables)
 
-    def refuse(self, cause: str, *option: str) -> RefusedError:
+    def option_error(self, cause: str, *option: str) -> RefusedError:
+        """Return the error that refuses one of the instrument's options in the bench file."""
         place = ("instruments", self.name, "options", *option)
         return self.bench.files.refuse(place, f"{cause}. See {GUIDE}")
 
-    def part(self, path: str, methods: tuple[str, ...], *option: str) -> Any:
-        """A component by its dotted name; the device itself by the empty one."""
+    def component(self, path: str, methods: tuple[str, ...], *option: str) -> Any:
+        """Return the component with a dotted name, or the device itself for an empty one.
+
+        The bench file is refused if the component does not exist, or lacks one of `methods`.
+        """
         try:
-            part = reduce(getattr, filter(None, path.split(".")), self.device)
+            component = reduce(getattr, filter(None, path.split(".")), self.device)
         except AttributeError:
             known = getattr(self.device, "component_names", ())
             cause = f"the device has no component {path!r}"
-            raise self.refuse(
-                f"{cause}; {suggest(path, known)}" if known else cause, *option
-            ) from None
+            if known:
+                cause += f"; {suggest(path, known)}"
+            raise self.option_error(cause, *option) from None
         for method in methods:
-            if not callable(getattr(part, method, None)):
-                raise self.refuse(
-                    f"{repr(path) if path else 'the device'} has no {method}()", *option
-                )
-        return part
+            if not callable(getattr(component, method, None)):
+                subject = repr(path) if path else "the device"
+                raise self.option_error(f"{subject} has no {method}()", *option)
+        return component
 
-    def require_unit(self, what: str, unit: str) -> None:
-        stated = str(getattr(self.movers[what], "egu", "") or "").strip()
-        if stated and stated.lower() not in _SPELLINGS[unit]:
-            raise self.refuse(f"{what} must count in {unit}, but its egu is {stated!r}")
+    def require_unit(self, label: str, unit: str) -> None:
+        """Refuse a settable whose `egu` names another unit. One without an `egu` passes."""
+        stated = str(getattr(self.settables[label], "egu", "") or "").strip()
+        if stated and stated.lower() not in _UNIT_SPELLINGS[unit]:
+            raise self.option_error(f"{label} must count in {unit}, but its egu is {stated!r}")
 
     @contextmanager
-    def calling(self, failure: str, fault: type[FaultError] = PassingFaultError) -> Iterator[None]:
-        """Around the lab's code, which may raise anything."""
+    def errors_as_faults(
+        self, failure: str, fault: type[FaultError] = PassingFaultError
+    ) -> Iterator[None]:
+        """Turn any exception from the lab's code into a `fault`, with `failure` as its message."""
         try:
             yield
         except (FaultError, RefusedError):
@@ -134,80 +156,100 @@ class OphydAdapter(Instrument):
         except Exception as error:
             raise fault(f"{self.name}: {failure} ({error!r}). {_ADVICE}") from error
 
-    def complete(
-        self, what: str, start: Callable[[], Any], limit_s: float, fault: type[FaultError]
+    def run_to_completion(
+        self, label: str, start: Callable[[], Any], limit_s: float, fault: type[FaultError]
     ) -> Task[float]:
-        """Start something and wait for its status. Returns when it was started."""
-        with self.calling(f"{what} has failed", fault):
-            if earlier := self._abandoned.get(what):  # its end must not pass for this one's
-                yield from self._await(*earlier)
+        """Call `start`, wait for the status that it returns, and return the time of the call.
+
+        Raises `fault` if the status fails, or has not finished within `limit_s`.
+        """
+        with self.errors_as_faults(f"{label} has failed", fault):
+            if earlier := self._unfinished.get(label):  # let an abandoned operation end first
+                yield from self._wait_for(*earlier)
             start_s = self.clock.now_s()
             status = start()
-            self._abandoned[what] = status, start_s + limit_s
-            yield from self._await(status, start_s + limit_s)
+            self._unfinished[label] = status, start_s + limit_s
+            yield from self._wait_for(status, start_s + limit_s)
             if not status.done:
-                raise fault(f"{self.name}: {what} has not ended after {limit_s:.3g} s. {_ADVICE}")
-            del self._abandoned[what]
+                raise fault(f"{self.name}: {label} has not ended after {limit_s:.3g} s. {_ADVICE}")
+            del self._unfinished[label]
             if not status.success:
                 raise status.exception() or RuntimeError("its status gives no cause")
         return start_s
 
-    def drive(self, what: str, target: float | str, tolerance: float, limit_s: float) -> Task[Any]:
-        """Set one of the movers, and return what it reads back."""
-        with or_else(lambda: self._stop(what)):
-            yield from self.complete(
-                f"the move of {what}", lambda: self.movers[what].set(target), limit_s, FaultError
+    def set_and_confirm(
+        self, label: str, target: float | str, tolerance: float, limit_s: float
+    ) -> Task[Any]:
+        """Set one of `settables`, and return its read-back. Stops it if anything goes wrong."""
+        with or_else(lambda: self._stop(label)):
+            yield from self.run_to_completion(
+                f"the move of {label}",
+                lambda: self.settables[label].set(target),
+                limit_s,
+                FaultError,
             )
             if isinstance(target, str):
-                arrived = (found := self._setting(what)) == target
+                found = self._read_setting(label)
+                arrived = found == target
             else:
-                arrived = abs((found := self.where(what)) - target) <= tolerance
+                found = self.read_position(label)
+                arrived = abs(found - target) <= tolerance
             if not arrived:
-                raise FaultError(f"{self.name}: {what} is at {found!r}, not {target!r}. {_ADVICE}")
+                raise FaultError(f"{self.name}: {label} is at {found!r}, not {target!r}. {_ADVICE}")
         return found
 
-    def where(self, what: str) -> float:
-        return self.number(what, self._setting(what))
+    def read_position(self, label: str) -> float:
+        """Read the numeric value of one of `settables`."""
+        return self.require_finite(label, self._read_setting(label))
 
-    def number(self, what: str, value: Any) -> float:
+    def require_finite(self, label: str, value: Any) -> float:
+        """Return a value as a float, or raise a transient fault if it is not a finite number."""
         if not (isinstance(value, Real | np.bool_) and math.isfinite(value)):
             raise PassingFaultError(
-                f"{self.name}: {what} reads {repr(value)[:60]}, not a finite number. {_ADVICE}"
+                f"{self.name}: {label} reads {repr(value)[:60]}, not a finite number. {_ADVICE}"
             )
         return float(value)
 
-    def reading(self, part: Any, key: str | None, *option: str) -> tuple[Any, float]:
-        """A value and its timestamp. The key may lack the device's name before it."""
-        with self.calling("cannot be read"):
-            readings = part.read()
-            keys = [key, f"{part.name}_{key}"] if key else [part.name]
-            keys += [*readings] if key is None and len(readings) == 1 else []
+    def read_value(self, component: Any, key: str | None, *option: str) -> tuple[Any, float]:
+        """Read a component, and return one of its values with the timestamp.
+
+        `key` may omit the component's name as a prefix. None selects the value that has the
+        component's own name, or else the only one.
+        """
+        with self.errors_as_faults("cannot be read"):
+            readings = component.read()
+            keys = [key, f"{component.name}_{key}"] if key else [component.name]
+            if key is None and len(readings) == 1:
+                keys.extend(readings)
             for each in keys:
                 if each in readings:
-                    stamp = self.number("its timestamp", readings[each]["timestamp"])
-                    return readings[each]["value"], stamp
-        raise self.refuse(
+                    timestamp = self.require_finite("its timestamp", readings[each]["timestamp"])
+                    return readings[each]["value"], timestamp
+        raise self.option_error(
             f"must name one of the keys that it reads: {', '.join(readings)}", *option
         )
 
-    def _setting(self, what: str) -> Any:
-        part = self.movers[what]
-        with self.calling(f"{what} cannot be read"):
-            if hasattr(type(part), "position"):
-                return part.position
-        return self.reading(part, None)[0]
+    def _read_setting(self, label: str) -> Any:
+        """Return a settable's `position` if it is a positioner, and otherwise its reading."""
+        component = self.settables[label]
+        with self.errors_as_faults(f"{label} cannot be read"):
+            if hasattr(type(component), "position"):
+                return component.position
+        return self.read_value(component, None)[0]
 
-    def _await(self, status: Any, deadline_s: float) -> Task[None]:
+    def _wait_for(self, status: Any, deadline_s: float) -> Task[None]:
+        """Poll a status, at growing intervals, until it is done or the deadline has passed."""
         pause_s = _FIRST_POLL_S
         while not status.done and self.clock.now_s() < deadline_s:
             yield pause_s
             pause_s = min(1.5 * pause_s, _LONGEST_POLL_S)
 
     def _stop(self, *names: str) -> None:
+        """Call `stop()` on each of these settables that has one, even if another's fails."""
         failures = []
         for name in names:
             try:
-                if stop := getattr(self.movers[name], "stop", None):
+                if stop := getattr(self.settables[name], "stop", None):
                     stop()
             except Exception as error:
                 failures.append(f"the stop() of {name} has failed ({error!r})")

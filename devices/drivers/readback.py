@@ -1,4 +1,4 @@
-"""Checks that an instrument is the expected one and has taken its settings."""
+"""Helpers for checking an instrument's identity, its settings and its status bits."""
 
 from collections.abc import Mapping
 
@@ -9,9 +9,10 @@ from gonio.errors import RefusedError
 PRINTABLE = r"[ -~]+"
 
 
-def identified(instrument: Instrument, identity: str, model: str) -> str:
+def require_model(instrument: Instrument, identity: str, model: str) -> str:
+    """Return `identity`, or raise a fault unless it contains `model`, which is in upper case."""
     if model not in identity.upper():
-        if instrument.identity:  # it was there before, so this is a very late reply
+        if instrument.identity:  # it was identified before, so this is a very late reply
             instrument.link.fail(f"answered {identity!r} when asked what it is")
         raise FaultError(
             f"{instrument.name}: expected {model}, but {identity!r} answers. "
@@ -23,6 +24,18 @@ def identified(instrument: Instrument, identity: str, model: str) -> str:
 def confirm(
     instrument: Instrument, setting: str, wanted: float, found: float, tolerance: float = 0.0
 ) -> None:
+    """Check that a setting reads back as it was set.
+
+    Args:
+        instrument: The driver, whose name begins the error message.
+        setting: The setting's name in that message, such as "the range".
+        wanted: The value that was sent, in any unit.
+        found: The value that was read back, in the same unit.
+        tolerance: The largest acceptable difference, in the same unit.
+
+    Raises:
+        FaultError: The values differ by more than `tolerance`, or one of them is NaN.
+    """
     if not abs(found - wanted) <= tolerance:
         raise FaultError(
             f"{instrument.name}: {setting} reads {found:g} after it was set to {wanted:g}. "
@@ -30,12 +43,20 @@ def confirm(
         )
 
 
-def flagged(status: int, meanings: Mapping[int, str]) -> list[str]:
+def as_finding(instrument: Instrument, fault: FaultError) -> str:
+    """Return a fault's message as a remark for `inspect`. Raises it again if a link has failed."""
+    if any(link.failure for link in instrument.links):
+        raise fault
+    return str(fault).removeprefix(f"{instrument.name}: ")
+
+
+def decode_flags(status: int, meanings: Mapping[int, str]) -> list[str]:
+    """Return the meaning of each bit mask that is set in a status word."""
     return [meaning for mask, meaning in meanings.items() if status & mask]
 
 
 def index_of(instrument: Instrument, what: str, value: float, offered: tuple[float, ...]) -> int:
-    """The place of a setting among those offered. The nearest one is never taken instead."""
+    """Return the index of `value` in `offered`. Any other value is refused, and never rounded."""
     for index, candidate in enumerate(offered):
         if abs(value - candidate) <= 1e-9 * candidate:
             return index
@@ -44,4 +65,5 @@ def index_of(instrument: Instrument, what: str, value: float, offered: tuple[flo
 
 
 def is_gpib(instrument: Instrument) -> bool:
+    """Return whether the instrument's address is a VISA GPIB resource."""
     return (instrument.entry.address or "").upper().startswith("GPIB")

@@ -10,7 +10,7 @@ _ERROR = r'([+-]?\d+), ?"[ -~]*"'
 
 
 def command(instrument: Instrument, *commands: str) -> None:
-    """Send commands, which are not acknowledged, and fail if one of them was refused."""
+    """Send commands on one line, and raise a fault if the error queue shows a refusal."""
     line = ";:".join(commands)
     with instrument.link.lock:
         instrument.send(f"*CLS;:{line}")
@@ -23,14 +23,17 @@ def command(instrument: Instrument, *commands: str) -> None:
         )
 
 
-def numbers(instrument: Instrument, *queries: str) -> list[float]:
+def ask_numbers(instrument: Instrument, *queries: str) -> list[float]:
+    """Send queries on one line, and return the number that answers each."""
     reply = instrument.ask(";:".join(queries), ";".join([f"({NUMBER})"] * len(queries)))
     return [float(text) for text in reply.groups()]
 
 
-def apply(instrument: Instrument, settings: Mapping[str, float], tolerance: float = 0.0) -> None:
-    """Set numbers in the order given, and read them back."""
+def set_and_confirm(
+    instrument: Instrument, settings: Mapping[str, float], tolerance: float = 0.0
+) -> None:
+    """Set numeric settings in the order given, and read each back to within `tolerance`."""
     command(instrument, *(f"{header} {value:.7g}" for header, value in settings.items()))
-    found = numbers(instrument, *(f"{header}?" for header in settings))
+    found = ask_numbers(instrument, *(f"{header}?" for header in settings))
     for (header, wanted), value in zip(settings.items(), found, strict=True):
         confirm(instrument, header, wanted, value, tolerance)

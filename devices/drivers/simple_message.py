@@ -1,19 +1,19 @@
 """The three ROS-Industrial simple_message frames (REP-I0006) that a Stäubli controller needs.
 
-Little-endian, with no sync marker and no checksum: a damaged stream shows only in its headers and
-in values that cannot be. Those raise ValueError.
+Frames are little-endian, with no sync marker and no checksum. So a damaged stream shows only as a
+wrong header or an impossible value, for which the readers here raise ValueError.
 """
 
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-STOP_SEQUENCE = -4
+STOP_SEQUENCE = -4  # as a point's sequence number, it stops the arm
 
-_JOINT_POSITION, _TRAJECTORY_POINT, _STATUS = 10, 11, 13
-_TOPIC, _REQUEST, _REPLY = 1, 2, 3
-_SUCCESS, _FAILURE = 1, 2
-_HEADER = struct.Struct("<4i")
+_JOINT_POSITION, _TRAJECTORY_POINT, _STATUS = 10, 11, 13  # message types
+_TOPIC, _REQUEST, _REPLY = 1, 2, 3  # communication types
+_SUCCESS, _FAILURE = 1, 2  # reply codes
+_HEADER = struct.Struct("<4i")  # length, message type, communication type, reply code
 _JOINTS_HEADER = _HEADER.pack(56, _JOINT_POSITION, _TOPIC, 0)
 _STATUS_HEADER = _HEADER.pack(40, _STATUS, _TOPIC, 0)
 _BODIES = {_JOINTS_HEADER: struct.Struct("<i10f"), _STATUS_HEADER: struct.Struct("<7i")}
@@ -21,11 +21,13 @@ _MAX_JOINT_RAD = 7.0
 
 
 class JointPosition(NamedTuple):
+    """A JOINT_POSITION frame: the arm's six joint angles."""
+
     joints_rad: tuple[float, ...]
 
 
-class Status(NamedTuple):
-    """Flags are 1, 0, or −1 for unknown."""
+class RobotStatus(NamedTuple):
+    """A STATUS frame. Its flags are 1 for yes, 0 for no and −1 for unknown."""
 
     drives_powered: int
     e_stopped: int
@@ -39,11 +41,13 @@ class Status(NamedTuple):
 def trajectory_point(
     sequence: int, joints_rad: Sequence[float], velocity_rel: float, duration_s: float
 ) -> bytes:
+    """Encode a JOINT_TRAJ_PT request. `velocity_rel` is a fraction of the arm's top speed."""
     body = struct.pack("<i6f16x2f", sequence, *joints_rad, velocity_rel, duration_s)
     return _HEADER.pack(12 + len(body), _TRAJECTORY_POINT, _REQUEST, 0) + body
 
 
 def reply_length(prefix: bytes) -> int:
+    """Decode a reply's four-byte prefix: the number of bytes that follow it."""
     length = int.from_bytes(prefix, "little")
     if not 16 <= length <= 256 or length % 4:
         raise ValueError(f"a reply of length {length}")
@@ -51,21 +55,26 @@ def reply_length(prefix: bytes) -> int:
 
 
 def read_reply(frame: bytes) -> tuple[int, bool]:
-    """The sequence number that a reply echoes, and whether the point was accepted."""
-    kind, role, code, sequence = _HEADER.unpack_from(frame)
-    if (kind, role) != (_TRAJECTORY_POINT, _REPLY) or code not in (_SUCCESS, _FAILURE):
+    """Return the sequence number that a reply echoes, and whether the point was accepted.
+
+    `frame` is the reply without its length prefix.
+    """
+    # Without its length, the frame's fourth integer is the first of the body.
+    message_type, comm_type, code, sequence = _HEADER.unpack_from(frame)
+    if (message_type, comm_type) != (_TRAJECTORY_POINT, _REPLY) or code not in (_SUCCESS, _FAILURE):
         raise ValueError(f"a reply that begins {frame[:12].hex(' ')}")
     if any(frame[_HEADER.size :]):
         raise ValueError("a reply whose unused fields are not zero")
     return sequence, code == _SUCCESS
 
 
-def read_feedback(data: bytes) -> tuple[list[JointPosition | Status], bytes]:
-    """The whole frames, and the start of the next one.
+def read_feedback(data: bytes) -> tuple[list[JointPosition | RobotStatus], bytes]:
+    """Decode the complete frames in `data`, and return them with the bytes that are left over.
 
-    That start is checked too: a byte gained within a frame may show only after the frame's end.
+    Those bytes must be the start of a valid header, because a stray byte within a frame may show
+    only after the frame's end.
     """
-    frames: list[JointPosition | Status] = []
+    frames: list[JointPosition | RobotStatus] = []
     offset = 0
     while True:
         header = data[offset : offset + _HEADER.size]
@@ -75,19 +84,26 @@ def read_feedback(data: bytes) -> tuple[list[JointPosition | Status], bytes]:
         if body is None or len(data) < offset + _HEADER.size + body.size:
             return frames, data[offset:]
         values = body.unpack_from(data, offset + _HEADER.size)
-        frames.append(_joints(values) if header == _JOINTS_HEADER else _status(values))
+        frames.append(_parse_joints(values) if header == _JOINTS_HEADER else _parse_status(values))
         offset += _HEADER.size + body.size
 
 
-def _joints(values: tuple[float, ...]) -> JointPosition:
-    joints = values[1:7]
-    if values[0] or any(values[7:]) or not all(abs(joint) < _MAX_JOINT_RAD for joint in joints):
+def _parse_joints(values: tuple[float, ...]) -> JointPosition:
+    sequence, joints, unused = values[0], values[1:7], values[7:]
+    if sequence or any(unused) or not all(abs(joint) < _MAX_JOINT_RAD for joint in joints):
         raise ValueError(f"the joint position {values}")
     return JointPosition(joints)
 
 
-def _status(values: tuple[int, ...]) -> Status:
-    status = Status(*values)
-    if not {*values[:2], *values[3:5], values[6]} <= {-1, 0, 1} or status.mode not in (-1, 1, 2):
+def _parse_status(values: tuple[int, ...]) -> RobotStatus:
+    status = RobotStatus(*values)
+    flags = {
+        status.drives_powered,
+        status.e_stopped,
+        status.in_error,
+        status.in_motion,
+        status.motion_possible,
+    }
+    if not flags <= {-1, 0, 1} or status.mode not in (-1, 1, 2):
         raise ValueError(f"the status {values}")
     return status

@@ -15,14 +15,18 @@ from gonio.devices.drivers.kinds import Preamp
 from gonio.devices.drivers.readback import index_of
 from gonio.devices.links.link import SerialSettings
 from gonio.devices.links.scheduler import Scheduler
-from gonio.devices.links.tasks import Task
+from gonio.devices.links.tasks import Task, immediate
 
 _GAINS_V_PER_A = (1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10)
 _SENS_OF_LOWEST_GAIN = 27  # 1 mA/V; three steps make a decade
 
 
 class SR570(Preamp):
+    """The driver of an SR570, which uses only the gains that are whole powers of ten."""
+
     class Options(Section):
+        """The instrument's `options` in the bench file."""
+
         gain_mode: Literal["low-noise", "high-bandwidth", "low-drift"] = "high-bandwidth"
         max_gain_v_per_a: Annotated[Number, Field(ge=1e3, le=1e10)] = 1e10
         invert: bool = False
@@ -43,23 +47,23 @@ class SR570(Preamp):
         self.gains_v_per_a = tuple(g for g in _GAINS_V_PER_A if g <= self.options.max_gain_v_per_a)
         self._gain_v_per_a = self.gains_v_per_a[0]
 
-    def identify(self) -> Task[str]:
+    @immediate
+    def identify(self) -> str:
         self._command("")
-        yield from ()
         return "SR570 (assumed: it cannot answer, and its gain is as commanded)"
 
     def prepare(self) -> Task[None]:
         options = self.options
         mode = ("low-noise", "high-bandwidth", "low-drift").index(options.gain_mode)
         for command in (
-            "SUCM 0",
+            "SUCM 0",  # calibrated gain
             f"GNMD {mode}",
-            "FLTT 5",
-            "IOON 0",
-            f"BSLV {round(1000 * options.bias_v)}",
+            "FLTT 5",  # no filter
+            "IOON 0",  # no offset current
+            f"BSLV {round(1000 * options.bias_v)}",  # in millivolts
             f"BSON {options.bias_v != 0:d}",
             f"INVT {options.invert:d}",
-            "BLNK 0",
+            "BLNK 0",  # output not blanked
         ):
             self._command(command)
         yield from self.set_gain(self._gain_v_per_a)
@@ -71,6 +75,7 @@ class SR570(Preamp):
         yield self.options.settle_s
 
     def _command(self, command: str) -> None:
+        """Send a command and, unless `loopback` is off, check that it comes back unchanged."""
         if self.options.loopback:
             self.ask(command, re.escape(command))
         else:

@@ -5,23 +5,31 @@ import math
 from gonio.config.bench import Bench
 from gonio.config.fields import Section, Text
 from gonio.devices.drivers import simple_message
-from gonio.devices.drivers.arms import Joints, WatchedArm
-from gonio.devices.drivers.motion import RELEASE_STOP
-from gonio.devices.drivers.simple_message import STOP_SEQUENCE, JointPosition, Status
+from gonio.devices.drivers.arms import JointsDeg, PolledArm
+from gonio.devices.drivers.motion import EMERGENCY_STOP_ADVICE
+from gonio.devices.drivers.simple_message import STOP_SEQUENCE, JointPosition, RobotStatus
 from gonio.devices.faults import EmergencyStopError, FaultError
 from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.tasks import Task
 from gonio.devices.links.transports import host_and_port
 
 _FEEDBACK_PORT = 11002
-_FEEDBACK_STARTS_S = 1.0  # after the connection; an earlier move is acknowledged and then lost
-# With no velocity, a server that failed to see a stop in this would refuse it as a move.
-_STOP = simple_message.trajectory_point(STOP_SEQUENCE, [0.0] * 6, 0.0, 0.0)
+_FEEDBACK_DELAY_S = 1.0  # after the connection; an earlier move is acknowledged and then lost
+# Its velocity is zero, so a server that mistook it for a move would refuse it.
+_STOP_FRAME = simple_message.trajectory_point(STOP_SEQUENCE, [0.0] * 6, 0.0, 0.0)
 
 
-class Staubli(WatchedArm):
+class Staubli(PolledArm):
+    """The driver of a Stäubli arm.
+
+    It has two connections: `link` carries moves and their acknowledgements, and on `feedback` the
+    server streams the joint angles and its status.
+    """
+
     class Options(Section):
-        feedback_address: Text | None = None
+        """The instrument's `options` in the bench file."""
+
+        feedback_address: Text | None = None  # by default, port 11002 of the same host
 
     EXAMPLE_ADDRESS = "tcp://192.0.2.10:11000"
     IF_SILENT = (
@@ -39,27 +47,29 @@ class Staubli(WatchedArm):
         address = self.options.feedback_address
         if address is None and self.entry.address:
             host = host_and_port(self.entry.address)[0]
-            address = f"tcp://{f'[{host}]' if ':' in host else host}:{_FEEDBACK_PORT}"
+            if ":" in host:  # IPv6
+                host = f"[{host}]"
+            address = f"tcp://{host}:{_FEEDBACK_PORT}"
         self.feedback = scheduler.link(f"{name}.feedback", address, self.SERIAL)
         self.links.append(self.feedback)
-        self._unfinished = b""
-        self._joints: Joints = ()
-        self._status = Status(*[-1] * 7)
-        self._was_stopped = False
+        self._partial_frame = b""
+        self._joints_deg: JointsDeg = ()
+        self._status = RobotStatus(*[-1] * 7)  # all unknown
+        self._saw_emergency_stop = False
 
     @property
     def rounding_deg(self) -> float:
-        return 2e-5  # of radians in a float32
+        return 2e-5  # the angles travel as radians in 32-bit floats
 
     def identify(self) -> Task[str]:
-        self._unfinished = b""
-        yield _FEEDBACK_STARTS_S
-        self._listen(JointPosition, Status)
+        self._partial_frame = b""
+        yield _FEEDBACK_DELAY_S
+        self._await_feedback(JointPosition, RobotStatus)
         return "Stäubli VAL3 server (simple_message reports no model or serial number)"
 
     def prepare(self) -> Task[None]:
-        """The protocol cannot power the arm. A stop shows that the motion socket answers."""
-        self._request(_STOP, STOP_SEQUENCE)
+        # The protocol cannot power the arm. The stop only shows that the motion socket answers.
+        self._request(_STOP_FRAME, STOP_SEQUENCE)
         yield from self.verify()
 
     def reconnect(self) -> Task[None]:
@@ -68,17 +78,18 @@ class Staubli(WatchedArm):
         yield from self.prepare()
 
     def halt(self) -> None:
-        self.link.write_urgently(_STOP)
+        self.link.write_urgently(_STOP_FRAME)
 
-    def read_joints(self) -> Joints:
-        self._listen(JointPosition)
-        return self._joints
+    def read_joints_deg(self) -> JointsDeg:
+        self._await_feedback(JointPosition)
+        return self._joints_deg
 
     def check_ready(self) -> None:
-        self._listen(JointPosition, Status)
-        status, was_stopped, self._was_stopped = self._status, self._was_stopped, False
-        if was_stopped:
-            raise EmergencyStopError(f"{self.name}: emergency stop. {RELEASE_STOP}")
+        self._await_feedback(JointPosition, RobotStatus)
+        status = self._status
+        if self._saw_emergency_stop:
+            self._saw_emergency_stop = False
+            raise EmergencyStopError(f"{self.name}: emergency stop. {EMERGENCY_STOP_ADVICE}")
         if status.drives_powered == 0:
             raise FaultError(f"{self.name}: the arm has no power. Switch it on at the pendant")
         if status.in_error == 1 or status.motion_possible == 0:
@@ -87,7 +98,7 @@ class Staubli(WatchedArm):
                 "Read the pendant, and restart the application ros_server"
             )
 
-    def start(self, target: Joints) -> None:
+    def start_move(self, target: JointsDeg) -> None:
         radians = [math.radians(joint) for joint in target]
         # Always sequence 0: in later points the server may replace the velocity.
         point = simple_message.trajectory_point(0, radians, self.bench.goniometer.speed_rel, 0.0)
@@ -98,11 +109,12 @@ class Staubli(WatchedArm):
                 "the bench's, and check that no other program is filling its queue"
             )
 
-    def poll(self) -> Task[tuple[Joints, bool]]:
+    def poll_move(self) -> Task[tuple[JointsDeg, bool]]:
         yield from self.verify()
-        return self._joints, self._status.in_motion == 1
+        return self._joints_deg, self._status.in_motion == 1
 
     def _request(self, frame: bytes, sequence: int) -> bool:
+        """Send a trajectory point, and return whether the server has accepted it."""
         link, timeout_s = self.link, self.entry.timeout_s
         with link.lock:
             link.write(frame)
@@ -117,27 +129,30 @@ class Staubli(WatchedArm):
                 if echo != STOP_SEQUENCE:  # `halt` leaves its reply unread
                     link.fail(f"answered point {sequence} as point {echo}")
 
-    def _listen(self, *kinds: type) -> None:
-        """Wait for a new frame of each kind: what had piled up may be from a dead stream."""
+    def _await_feedback(self, *kinds: type) -> None:
+        """Wait for a new frame of each kind. Buffered frames do not count, as they may be stale."""
         link, timeout_s = self.feedback, self.entry.timeout_s
         with link.lock:
-            self._take(link.read_available())
+            self._parse_feedback(link.read_available())
             awaited, deadline_s = set(kinds), self.clock.now_s() + timeout_s
             while awaited:
                 if self.clock.now_s() > deadline_s:
                     link.fail(f"no complete feedback within {timeout_s:.3g} s")
-                awaited -= self._take(link.read_exactly(1, timeout_s) + link.read_available())
+                awaited -= self._parse_feedback(
+                    link.read_exactly(1, timeout_s) + link.read_available()
+                )
 
-    def _take(self, data: bytes) -> set[type]:
+    def _parse_feedback(self, data: bytes) -> set[type]:
+        """Update the joint angles and the status from received bytes; return the kinds of frame."""
         try:
-            frames, self._unfinished = simple_message.read_feedback(self._unfinished + data)
+            frames, self._partial_frame = simple_message.read_feedback(self._partial_frame + data)
         except ValueError as error:
             self.feedback.fail(f"sent {error}")
         for frame in frames:
-            if isinstance(frame, Status):
+            if isinstance(frame, RobotStatus):
                 self._status = frame
                 # Kept until reported, because the button may be released before anyone asks.
-                self._was_stopped |= frame.e_stopped == 1
+                self._saw_emergency_stop |= frame.e_stopped == 1
             else:
-                self._joints = tuple(map(math.degrees, frame.joints_rad))
+                self._joints_deg = tuple(map(math.degrees, frame.joints_rad))
         return set(map(type, frames))

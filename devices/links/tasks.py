@@ -7,11 +7,13 @@ before its end must stop the motion that it started.
 
 from collections.abc import Callable, Generator
 from contextlib import ExitStack
-from typing import Any, TypeAlias, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from gonio.clock import Clock
 from gonio.devices.faults import EmergencyStopError, FaultError, InterruptError
 
+P = ParamSpec("P")
 T = TypeVar("T")
 Task: TypeAlias = Generator[float, None, T]
 """A generator that yields the seconds it wants to wait, and returns its result."""
@@ -26,8 +28,22 @@ def never() -> bool:
 
 def done(value: T) -> Task[T]:
     """Return a task that gives `value` without waiting."""
-    yield from ()
+    yield from ()  # makes this a generator
     return value
+
+
+def immediate(function: Callable[P, T]) -> Callable[P, Task[T]]:
+    """Turn a function that never waits into one that returns a task.
+
+    The function runs when the task is first stepped, not when the task is created. So its I/O
+    happens on the scheduler's thread and in its turn, which `done(function())` would not ensure.
+    """
+
+    @wraps(function)
+    def task(*args: P.args, **kwargs: P.kwargs) -> Task[T]:
+        return (yield from done(function(*args, **kwargs)))
+
+    return task
 
 
 def together(clock: Clock, *tasks: Task[Any]) -> Task[list[Any]]:

@@ -6,6 +6,10 @@ import sys
 import pytest
 
 import gonio
+from gonio.config.presets import load_bench
+from gonio.devices.drivers.factory import new_driver
+from gonio.devices.links.scheduler import Scheduler
+from gonio.devices.links.tasks import finish
 
 from helpers.own_code import forgetting_imports
 from helpers.running import REFERENCE, cli, scan_of, simulate, write_toml
@@ -198,6 +202,21 @@ def test_a_driver_s_usual_mistakes_are_refused_at_once(bench_with, kind, body, m
     bench = bench_with(code, lamps={"driver": "lab:Own", "simulator": "lab:Simulator"})
     with pytest.raises(gonio.RefusedError, match=message):
         simulate(bench.parent, scan_of(), bench)
+
+
+def test_a_driver_may_use_the_decorator_of_the_built_in_ones(bench_with):
+    code = """
+from gonio.devices.links.tasks import immediate
+from gonio.extending import Instrument
+
+class Own(Instrument):
+    @immediate
+    def identify(self):
+        return "PA-1"
+"""
+    bench = load_bench(bench_with(code, lamps={"driver": "lab:Own"}))
+    scheduler = Scheduler(wiring=lambda *_: None)  # it sends nothing
+    assert finish(scheduler.clock, new_driver("lamps", bench, scheduler).identify()) == "PA-1"
 
 
 def test_a_settling_time_that_is_no_number_is_refused_by_the_check(bench_with):

@@ -10,7 +10,7 @@ from ophyd.sim import SynAxis, SynSignal
 from ophyd.status import StatusBase
 
 from gonio.clock import VirtualClock, WallClock
-from gonio.devices.drivers.factory import adapted, adapter_for
+from gonio.devices.drivers.factory import adapter_class_for, new_adapter
 from gonio.devices.faults import FaultError, InterruptError, LinkError, PassingFaultError
 from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.tasks import finish
@@ -68,7 +68,9 @@ class Plain:
         entry = {"driver": "lab:Device", "options": options, **dict(entry)}
         bench = edited_bench("aalto", {f"instruments.{name}": entry, **dict(changes)})
         self.clock = clock or WallClock()
-        self.driver = adapter_for(bench, name)(name, bench, Scheduler(self.clock), device_class)
+        self.driver = adapter_class_for(bench, name)(
+            name, bench, Scheduler(self.clock), device_class
+        )
         self.run(self.driver.connect())
         self.run(self.driver.prepare())
         self.device = self.driver.device
@@ -276,4 +278,4 @@ def test_what_cannot_be_adapted_safely_is_refused(preset, model, message):
     bench = edited_bench(preset)
     name = next(name for name, entry in bench.instruments.items() if entry.driver == model)
     with pytest.raises(RefusedError, match=rf"cannot serve as {message}.*write-a-driver\.md"):
-        adapted(name, bench, Scheduler(), SynAxis)
+        new_adapter(name, bench, Scheduler(), SynAxis)

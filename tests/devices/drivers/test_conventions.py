@@ -30,9 +30,19 @@ def test_creating_a_driver_or_a_task_sends_nothing(job):
     rig = job.rig()
     assert not any(port.connected for port in rig.simulator.ports.values())
     rig.ready().sent.clear()
-    for name in ("connect", "identify", "inspect", "prepare", "verify", "state", "joints_deg"):
+    common = ("connect", "identify", "inspect", "prepare", "verify", "doubts", "signal_values")
+    for name in (*common, "state", "joints_deg", "angle_deg"):
         getattr(rig.driver, name, list)()
     assert rig.sent == []
+
+
+def test_a_time_constant_is_set_only_when_its_task_runs():
+    rig = JOBS["sr830"].rig().ready()
+    rig.sent.clear()
+    task = rig.driver.set_time_constant(0.01)
+    assert (rig.sent, rig.driver.low_pass[0]) == ([], 0.03)
+    rig.run(task)
+    assert (len(rig.sent), rig.driver.low_pass[0]) == (1, 0.01)
 
 
 def test_identify_and_inspect_change_nothing_on_the_bench(job):

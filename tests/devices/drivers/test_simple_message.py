@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from gonio.devices.drivers import simple_message
-from gonio.devices.drivers.simple_message import Status, read_feedback, trajectory_point
+from gonio.devices.drivers.simple_message import RobotStatus, read_feedback, trajectory_point
 
 from helpers.wired import Wired
 
@@ -36,7 +36,7 @@ def test_the_rep_s_feedback_is_read_wherever_the_stream_is_cut():
         second, rest = read_feedback(rest + stream[cut:])
         position, status = first + second
         assert position.joints_rad == pytest.approx(POSITION_RAD, abs=5e-10)
-        assert (status, rest) == (Status(1, -1, 0, 0, 0, 2, 1), b"")
+        assert (status, rest) == (RobotStatus(1, -1, 0, 0, 0, 2, 1), b"")
 
 
 def test_a_byte_lost_or_gained_anywhere_never_gives_other_joints():
