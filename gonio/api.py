@@ -1,4 +1,4 @@
-"""What scripts call. The command line is made of the same calls."""
+"""The functions that scripts call as `gonio.run` and so on. The command line uses them too."""
 
 from collections.abc import Callable, Sequence
 from os import PathLike
@@ -24,9 +24,18 @@ Watch: TypeAlias = "Callable[[Measurement], None]"
 
 
 def check(scan: ScanLike, bench: BenchLike) -> CheckedScan:
-    """Check a scan, given as a file or a dict, with nothing connected.
+    """Check whether a bench can measure a scan, without connecting to anything.
 
-    The answer has `ok`, `points`, `duration_s`, `refused`, `notes` and `warnings`.
+    Args:
+        scan: A scan file, or its content as a dict.
+        bench: A bench file, or the name of a preset.
+
+    Returns:
+        The outcome: `ok`, the number of `points`, the expected `duration_s` in seconds, the
+            `refused` geometries with their reasons, and `notes` and `warnings`.
+
+    Raises:
+        RefusedError: A file cannot be read, or is not valid.
     """
     return CheckedScan(scan, bench)
 
@@ -43,10 +52,29 @@ def begin(
     speedup: float | None = None,
     operator: "Operator | None" = None,
 ) -> "Measurement":
-    """Check a scan and take hold of the bench and the run file. Nothing moves yet.
+    """Check a scan, reserve the bench and create the run file. Nothing moves yet.
 
-    Call `run()` on the answer, or give its `plan()` to a RunEngine of your own. Without an
-    `operator`, a real bench asks at the terminal.
+    Args:
+        scan: A scan file, or its content as a dict.
+        bench: A bench file, or the name of a preset.
+        out: The run file to create. It must not exist.
+        simulate: Whether to use a simulated bench in place of the instruments. The other options of
+            a simulation are refused without it.
+        seed: The seed of the simulation's noise and hidden errors. By default 0.
+        ideal: Whether to simulate without noise, drift and hidden errors.
+        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
+            such as "garbled:picoammeter@100+5".
+        speedup: How many simulated seconds pass in one real second. By default the simulation runs
+            as fast as it can.
+        operator: A function that is called with an `OperatorRequest` when something must be done by
+            hand, and returns a `Future` that completes once it is done. By default a real bench
+            asks at the terminal.
+
+    Returns:
+        The measurement. Call its `run()`, or give its `plan()` to a RunEngine of your own.
+
+    Raises:
+        RefusedError: The input is bad, or the bench or the file is in use. Nothing has moved.
     """
     from gonio.acquisition.simulating import simulation_from
 
@@ -54,7 +82,7 @@ def begin(
     require_new(Path(out))
     checked = CheckedScan(scan, bench)
     checked.require_ok()
-    from gonio.acquisition.measurement import Measurement  # slow, so after what may be refused
+    from gonio.acquisition.measurement import Measurement  # a slow import, so refuse first
 
     return Measurement.begin(checked, out, simulation, operator)
 
@@ -71,7 +99,30 @@ def run(
     operator: "Operator | None" = None,
     watch: "Watch | None" = None,
 ) -> Run:
-    """Measure a scan. Raises RefusedError before anything moves, or StoppedError."""
+    """Measure a scan, and evaluate it into a run file.
+
+    Args:
+        scan: A scan file, or its content as a dict.
+        bench: A bench file, or the name of a preset.
+        out: The run file to create. It must not exist.
+        simulate: Whether to use a simulated bench in place of the instruments. The other options of
+            a simulation are refused without it.
+        seed: The seed of the simulation's noise and hidden errors. By default 0.
+        ideal: Whether to simulate without noise, drift and hidden errors.
+        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
+            such as "garbled:picoammeter@100+5".
+        operator: A function that is called with an `OperatorRequest` when something must be done by
+            hand, and returns a `Future` that completes once it is done. By default a real bench
+            asks at the terminal.
+        watch: A function that is called with the `Measurement` several times a second.
+
+    Returns:
+        The finished run, with its results.
+
+    Raises:
+        RefusedError: The input is bad, or the bench or the file is in use. Nothing has moved.
+        StoppedError: The run has ended early. `resume` can finish it.
+    """
     return begin(
         scan,
         bench,
@@ -92,7 +143,28 @@ def resume(
     operator: "Operator | None" = None,
     watch: "Watch | None" = None,
 ) -> Run:
-    """Finish a run that was stopped or cut off. A complete one is only opened."""
+    """Finish a run that was stopped or cut off. A complete one is only opened.
+
+    A simulated run goes on in simulation, with the same hidden errors.
+
+    Args:
+        path: The run file.
+        bench: The bench file, which must not have changed. It is needed for a lab's own drivers,
+            since these are imported only from a file that you name.
+        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
+            such as "garbled:picoammeter@100+5".
+        operator: A function that is called with an `OperatorRequest` when something must be done by
+            hand, and returns a `Future` that completes once it is done. By default a real bench
+            asks at the terminal.
+        watch: A function that is called with the `Measurement` several times a second.
+
+    Returns:
+        The finished run, with its results.
+
+    Raises:
+        RefusedError: The input is bad, or the bench or the file is in use. Nothing has moved.
+        StoppedError: The run has ended early again, and can be resumed again.
+    """
     from gonio.acquisition.measurement import Measurement
 
     if is_finished(Path(path)):
@@ -110,9 +182,27 @@ def run_campaign(
     operator: "Operator | None" = None,
     watch: "Watch | None" = None,
 ) -> "CampaignSummary":
-    """Measure a campaign file's scans, or pick them up. Raises as `run` does.
+    """Measure the scans of a campaign file, or go on with those that are not finished.
 
-    The answer has `results`, `runs` and `checks`, each by name, and prints as the summary.
+    Args:
+        path: The campaign file.
+        simulate: Whether to use a simulated bench in place of the instruments. The other options of
+            a simulation are refused without it.
+        seed: The seed of the simulation's noise and hidden errors. By default 0.
+        ideal: Whether to simulate without noise, drift and hidden errors.
+        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
+            such as "garbled:picoammeter@100+5".
+        operator: A function that is called with an `OperatorRequest` when something must be done by
+            hand, and returns a `Future` that completes once it is done. By default a real bench
+            asks at the terminal.
+        watch: A function that is called with the `Measurement` several times a second.
+
+    Returns:
+        The summary, which can be printed. It has `results`, `runs` and `checks`, each by name.
+
+    Raises:
+        RefusedError: The input is bad, or the bench is in use.
+        StoppedError: A run has ended early. Call this again to go on.
     """
     from gonio.acquisition.simulating import simulation_from
     from gonio.campaign.layout import CampaignLayout
@@ -124,7 +214,17 @@ def run_campaign(
 
 
 def open_run(path: PathLikeStr) -> Run:
-    """An unfinished run gives its results as far as it got."""
+    """Open a run file.
+
+    Args:
+        path: The run file. The run may be unfinished, or still being measured.
+
+    Returns:
+        The run. An unfinished one has its results so far.
+
+    Raises:
+        RefusedError: The file is missing or damaged, is no run, or has a newer format.
+    """
     return offline.open_run(Path(path))
 
 
@@ -137,13 +237,42 @@ def evaluate(
     quantity: str | None = None,
     monte_carlo: int | None = None,
 ) -> Run:
-    """Evaluate a run again, or a table of readings, into a new run file."""
-    described = None if scan is None else Path(scan)
-    return offline.evaluate(Path(source), Path(out), bench, described, quantity, monte_carlo)
+    """Evaluate a run again, or a table of readings from other software, into a new run file.
+
+    Args:
+        source: A run file, or a table of readings. It is not changed.
+        out: The run file to create. It must not exist.
+        bench: A bench file or a preset's name, such as a bench with newer calibrations. A table
+            needs one; a run has its own by default.
+        scan: A scan file whose `[sample]` and `[reference]` are to apply. It does not change which
+            points were measured.
+        quantity: What a table's readings measure: "brdf", "btdf" or "specular". By default the scan
+            file or the table says, or else it is a BRDF, or a BTDF if every θr is above 90°.
+        monte_carlo: The number of draws for a Monte Carlo evaluation, from 1,000 to 10,000,000. By
+            default there is none.
+
+    Returns:
+        The new run.
+
+    Raises:
+        RefusedError: A file is not valid or does not fit the readings, or `out` exists.
+    """
+    scan_path = None if scan is None else Path(scan)
+    return offline.evaluate(Path(source), Path(out), bench, scan_path, quantity, monte_carlo)
 
 
 def export(run: Run | PathLikeStr, format: str, out: PathLikeStr) -> None:
-    """Write a run in one of the formats of `gonio export`, or with "report" its report."""
+    """Write a run in another format.
+
+    Args:
+        run: A run, or the path of a run file.
+        format: A format of `gonio export`, such as "results", "budget" or "bird"; or "report" for
+            the run's report.
+        out: The file to write. An existing file is replaced, unless it is a run.
+
+    Raises:
+        RefusedError: The format is unknown or cannot hold this run, or `out` cannot be written.
+    """
     opened = run if isinstance(run, Run) else open_run(run)
     if format == "report":
         from gonio.report.certificate import write_report

@@ -1,4 +1,9 @@
-"""What a lab's own driver and its simulator import. See docs/how-to/write-a-driver.md."""
+"""The names that a lab's own driver and its simulator import.
+
+A driver derives from the class of its kind, such as `Meter` or `Controller`, and its simulator from
+`Simulator`. `help(Instrument)` has the rules that all drivers follow, and
+docs/how-to/write-a-driver.md has a worked example.
+"""
 
 from gonio.config.fields import Section
 from gonio.devices.drivers.instrument import Instrument

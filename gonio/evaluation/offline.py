@@ -1,4 +1,4 @@
-"""Results from stored readings: of a run, finished or not, or of a lab's own table."""
+"""Evaluating stored readings: those of a run, finished or not, or a table from other software."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -31,12 +31,12 @@ from gonio.tables import Readings, read_bytes, read_readings
 from gonio.tables.angular import is_simulated
 from gonio.uncertainty.montecarlo import MAX_DRAWS, MIN_DRAWS
 
-_MOST_COLLECTED = 1.1
+_MAX_COLLECTED_FRACTION = 1.1  # of the incident light; more than that is a mistake in the table
 EVALUATED_KINDS = ("scan", "plan", "table")  # the kinds of run whose readings give results
 
 
 def open_run(path: Path) -> Run:
-    """A run that was cut off, or is still going, is evaluated as far as it got."""
+    """Read a run. One that was cut off, or is still going, is evaluated as far as it has got."""
     run = read_any(path)
     if run.has_results or run.setup.kind not in EVALUATED_KINDS or not len(run.setup.points):
         return run
@@ -52,12 +52,24 @@ def evaluate(
     quantity: str | None = None,
     draws: int | None = None,
 ) -> Run:
-    """`scan` gives the [sample] and [reference] sections; what was measured stays as it is."""
+    """Evaluate a run or a table of readings into the new run file `out`. See `gonio.evaluate`."""
     if draws is not None and not MIN_DRAWS <= draws <= MAX_DRAWS:
         raise RefusedError(f"Monte Carlo takes {MIN_DRAWS:,} to {MAX_DRAWS:,} draws, not {draws:,}")
     require_new(out)
-    if not (is_run_file(source) or journal_path(source).exists()):
-        return _evaluate_table(source, out, bench, scan, quantity, draws)
+    if is_run_file(source) or journal_path(source).exists():
+        return _evaluate_run(source, out, bench, scan, quantity, draws)
+    return _evaluate_table(source, out, bench, scan, quantity, draws)
+
+
+def _evaluate_run(
+    source: Path,
+    out: Path,
+    bench: BenchLike | None,
+    scan: Path | None,
+    quantity: str | None,
+    draws: int | None,
+) -> Run:
+    """Evaluate the readings of a stored run again."""
     run = read_any(source)
     if run.setup.kind not in EVALUATED_KINDS:
         raise RefusedError(f"{source}: a {run.setup.kind} run cannot be evaluated again")
@@ -65,15 +77,15 @@ def evaluate(
         raise RefusedError(f"{source}: its plan has measured no point")
     if quantity not in (None, run.setup.quantity):
         raise RefusedError(f"{source}: was measured as {run.setup.quantity}, not as {quantity}")
-    present = run.bench if bench is None else _in_place_of(run, load_bench(bench))
-    described = run.scan
+    used_bench = run.bench if bench is None else _replacement_bench(run, load_bench(bench))
+    used_scan = run.scan
     if scan is not None:
         settings = run.scan.files.toml()["scan"] if run.scan else None
-        described = _described(scan, settings, run.setup.points, run.setup.scan)
+        used_scan = _scan_with_settings(scan, settings, run.setup.points, run.setup.scan)
     notes = [*run.setup.notes, f"evaluated again on {now_iso()}, from {source.name}"]
-    context = context_for(present, described, run.setup.points, run.setup.quantity, notes)
+    context = context_for(used_bench, used_scan, run.setup.points, run.setup.quantity, notes)
     setup = replace(
-        _described_setup(run.setup, context, described, notes),
+        _updated_setup(run.setup, context, used_scan, notes),
         bench_path="" if bench else run.setup.bench_path,
         software=run.setup.software | {"evaluated_with": software_versions()["gonio"]},
     )
@@ -85,7 +97,11 @@ def evaluate(
     )
 
 
-def _described_setup(setup: Setup, context: Context, scan: Scan | None, notes: list[str]) -> Setup:
+def _updated_setup(setup: Setup, context: Context, scan: Scan | None, notes: list[str]) -> Setup:
+    """Return a setup with the bench, scan and notes that this evaluation has used.
+
+    Refuses real readings that would be evaluated with calibration records from a simulated bench.
+    """
     bench, standard = context.bench, context.standard
     simulated = setup.simulated or bench.simulated or bool(standard and standard.simulated)
     if not simulated:
@@ -100,40 +116,51 @@ def _described_setup(setup: Setup, context: Context, scan: Scan | None, notes: l
     )
 
 
-def _in_place_of(run: Run, bench: Bench) -> Bench:
-    old, points = run.bench, run.setup.points
-    if bench.method != old.method:
-        raise bench.files.refuse(("method",), f"{run.path} was measured by {old.method}")
+def _replacement_bench(run: Run, bench: Bench) -> Bench:
+    """Return `bench`, or refuse it if its method, sources or detectors do not fit the run."""
+    original, points = run.bench, run.setup.points
+    if bench.method != original.method:
+        raise bench.files.refuse(("method",), f"{run.path} was measured by {original.method}")
     for key, names in (("sources", points.source), ("detectors", points.detector)):
         for name in np.unique(names).tolist():
             if name not in getattr(bench, key):
                 raise bench.files.refuse((key,), f"lacks {name!r}, which {run.path} used")
-            if key == "detectors" and bench.detector_kind(name) != old.detector_kind(name):
+            if key == "detectors" and bench.detector_kind(name) != original.detector_kind(name):
                 raise bench.files.refuse((key, name), f"is another kind than {run.path} used")
     return bench
 
 
-def _described(
+def _scan_with_settings(
     path: Path, settings: dict[str, Any] | None, points: Points, stored: Files | None
 ) -> Scan:
-    """A scan file's sample and standard, with the [scan] section that was really measured."""
+    """Load a scan file for its sample and standard, with [scan] replaced by what was measured.
+
+    Args:
+        path: The scan file.
+        settings: The run's own [scan] section, or None to make one from `points`.
+        points: The points that were measured.
+        stored: The run's own scan file, if it has one.
+    """
     files = Files.open(path)
     content = files.toml()
     if settings is None:
-        own = content.get("scan")
-        settings = (
-            {k: v for k, v in own.items() if k != "positions_mm"} if isinstance(own, dict) else {}
-        )
-        angles = np.unique(points.angles_deg, axis=0).tolist()
-        settings |= {
-            "geometries": angles,
-            "wavelengths_nm": np.unique(points.wavelength_nm).tolist(),
-        }
+        settings = _settings_for(points, content.get("scan"))
     content["scan"] = settings
     files.validate(Scan, content)  # here, so that a refusal names the line in the user's file
     geometries = settings["geometries"]
-    named = {n: data for n, data in (stored.named if stored else {}).items() if n in geometries}
+    # `geometries` may name a file, whose stored copy is what was measured.
+    stored_files = stored.named if stored else {}
+    named = {name: data for name, data in stored_files.items() if name in geometries}
     return Scan.from_files(Files(files.name, tomli_w.dumps(content), files.folder, named))
+
+
+def _settings_for(points: Points, section: object) -> dict[str, Any]:
+    """Return a [scan] section for `points`, with the other keys of the file's own `section`."""
+    settings = dict(section) if isinstance(section, dict) else {}
+    settings.pop("positions_mm", None)
+    settings["geometries"] = np.unique(points.angles_deg, axis=0).tolist()
+    settings["wavelengths_nm"] = np.unique(points.wavelength_nm).tolist()
+    return settings
 
 
 def _evaluate_table(
@@ -144,52 +171,76 @@ def _evaluate_table(
     quantity: str | None,
     draws: int | None,
 ) -> Run:
-    readings = read_readings(data := read_bytes(source), str(source))
+    """Evaluate a table of readings, and keep a copy of it in the run file."""
+    data = read_bytes(source)
+    readings = read_readings(data, str(source))
     if bench is None:
         raise RefusedError(
             f"{source}: a table of readings needs --bench, for its geometry and uncertainties"
         )
-    present, notes = load_bench(bench), [f"{source.name}: {note}" for note in readings.notes]
+    used_bench = load_bench(bench)
+    notes = [f"{source.name}: {note}" for note in readings.notes]
     section = Files.open(scan).toml().get("scan") if scan else None
     stated = quantity or (section.get("quantity") if isinstance(section, dict) else None)
-    measured = _quantity(readings, stated, notes)
-    imported = ReadingsImport(readings, present, measured)
+    measured = _table_quantity(readings, stated, notes)
+    imported = ReadingsImport(readings, used_bench, measured)
     notes += [f"{source.name}: {note}" for note in imported.notes()]
-    described = _described(scan, None, imported.points, None) if scan else None
-    context = context_for(present, described, imported.points, measured.name, notes)
-    _check_standard(context, readings)
+    used_scan = _scan_with_settings(scan, None, imported.points, None) if scan else None
+    context = context_for(used_bench, used_scan, imported.points, measured.name, notes)
+    _check_reference_geometry(context, readings)
     results = evaluate_blocks(context, imported.blocks, draws)
-    for point in np.flatnonzero(results.flags & Flag.NOT_MEASURED).tolist():
-        side = "reference" if present.is_relative else "incident"
-        cause = f"no {side} reading has this one's wavelength and polarization"
-        imported.refuse_at(imported.first_rows[point], cause)
-    for point in np.flatnonzero(_collected_share(present, results) > _MOST_COLLECTED).tolist():
-        cause = "more light leaves the sample than reaches it; check the roles and the gains"
-        imported.refuse_at(imported.first_rows[point], cause)
+    _check_table_results(used_bench, imported, results)
     setup = Setup(
-        present.files, None, imported.points, source.stem, "table", measured.name,
-        simulated=is_simulated(readings.table), attachments={source.name: data},
-    )  # fmt: skip
-    setup = _described_setup(setup, context, described, notes)
+        bench=used_bench.files,
+        scan=None,
+        points=imported.points,
+        sample=source.stem,
+        kind="table",
+        quantity=measured.name,
+        simulated=is_simulated(readings.table),
+        attachments={source.name: data},
+    )
+    setup = _updated_setup(setup, context, used_scan, notes)
     return write_new(out, setup, RunHistory("complete", ended=now_iso()), imported.blocks, results)
 
 
-def _collected_share(bench: Bench, results: Results) -> Floats:
-    """Of the incident light, what the aperture takes in; less three times its uncertainty."""
-    least = results.budget.value - 3 * results.budget.u
+def _check_table_results(bench: Bench, imported: ReadingsImport, results: Results) -> None:
+    """Refuse the table at the first point that has no result, or an impossible one."""
+    unmeasured = np.flatnonzero(results.flags & Flag.NOT_MEASURED)
+    if len(unmeasured):
+        role = "reference" if bench.is_relative else "incident"
+        cause = f"no {role} reading has this one's wavelength and polarization"
+        imported.refuse_at(imported.first_rows[unmeasured[0]], cause)
+    too_bright = np.flatnonzero(_collected_fraction(bench, results) > _MAX_COLLECTED_FRACTION)
+    if len(too_bright):
+        cause = "more light leaves the sample than reaches it; check the roles and the gains"
+        imported.refuse_at(imported.first_rows[too_bright[0]], cause)
+
+
+def _collected_fraction(bench: Bench, results: Results) -> Floats:
+    """Return the fraction of the incident light that each result implies in the aperture.
+
+    It is a lower bound: three standard uncertainties are subtracted first.
+    """
+    lower_bound = results.budget.value - 3 * results.budget.u
     if results.quantity.follows_beam:
-        return least
+        return lower_bound
     solid_angle_sr = bench.optics.aperture_area_mm2.value / bench.optics.distance_mm.value**2
-    theta_deg = results.points.angles_deg[:, 0 if bench.reads_radiance else 2]
-    return np.asarray(least * solid_angle_sr * abs(np.cos(np.radians(theta_deg))))
+    theta_i_deg, _, theta_r_deg, _ = results.points.angles_deg.T
+    theta_deg = theta_i_deg if bench.reads_radiance else theta_r_deg
+    return np.asarray(lower_bound * solid_angle_sr * abs(np.cos(np.radians(theta_deg))))
 
 
-def _quantity(readings: Readings, stated: object, notes: list[str]) -> Quantity:
+def _table_quantity(readings: Readings, stated: object, notes: list[str]) -> Quantity:
+    """Return the quantity that a table measures: as stated, from its column, or from its angles.
+
+    If it is guessed and the angles would also suit another quantity, that is added to `notes`.
+    """
     table = readings.table
     if stated is None and table.has("quantity"):
-        words = table.texts("quantity")
-        table.refuse(words != words[0], "differs from the first row's", "quantity")
-        stated = str(words[0]).lower() or None
+        names = table.texts("quantity")
+        table.refuse(names != names[0], "differs from the first row's", "quantity")
+        stated = str(names[0]).lower() or None
     if stated is not None:
         return quantity_named(str(stated))
     angles = readings.angles_deg[readings.role == "reflected"]
@@ -203,9 +254,11 @@ def _quantity(readings: Readings, stated: object, notes: list[str]) -> Quantity:
     return assumed
 
 
-def _check_standard(context: Context, readings: Readings) -> None:
-    if context.standard is None or (geometry := context.standard.geometry) is None:
+def _check_reference_geometry(context: Context, readings: Readings) -> None:
+    """Refuse readings of the standard at a geometry for which its certificate does not hold."""
+    if context.standard is None or context.standard.geometry is None:
         return
+    geometry = context.standard.geometry
     rows = np.flatnonzero(readings.role == "reference")
     (wanted,) = geometry_keys(np.array([geometry]))
     wrong = np.zeros(len(readings.role), dtype=bool)

@@ -1,4 +1,4 @@
-"""The part of a run file that says what was asked for and how it went."""
+"""The setup and the history in a run file: what was asked for, and how the run went."""
 
 import io
 import json
@@ -19,18 +19,27 @@ from gonio.tables.text import storable
 
 FORMAT_VERSION = 1
 
-_PLAIN = ("sample", "kind", "quantity", "simulated", "ideal", "bench_path", "run_id", "started")
-_HISTORY = ("status", "reason", "emergency", "ended", "duration_s")
+_SETUP_SCALARS = (
+    "sample",
+    "kind",
+    "quantity",
+    "simulated",
+    "ideal",
+    "bench_path",
+    "run_id",
+    "started",
+)
+_HISTORY_SCALARS = ("status", "reason", "emergency", "ended", "duration_s")
 
 
 def header_image(setup: Setup) -> bytes:
-    """An HDF5 file that holds only the setup. Every run file begins as a copy of it."""
+    """Return the bytes of an HDF5 file with only the setup. Every run file begins as a copy."""
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
         file.attrs.update(default="entry", creator="gonio", creator_version=setup.software["gonio"])
         file.attrs.update(format_version=FORMAT_VERSION, simulated=setup.simulated)
         entry = nexus.group(file, "entry", "NXentry")
-        title = setup.sample + " (simulated)" * setup.simulated
+        title = f"{setup.sample} (simulated)" if setup.simulated else setup.sample
         nexus.write(
             entry,
             {"title": title, "entry_identifier": setup.run_id, "start_time": setup.started},
@@ -42,7 +51,7 @@ def header_image(setup: Setup) -> bytes:
 
 
 def _write_setup(group: Group, setup: Setup) -> None:
-    nexus.write(group, {name: getattr(setup, name) for name in _PLAIN})
+    nexus.write(group, {name: getattr(setup, name) for name in _SETUP_SCALARS})
     nexus.write(group, {"notes": np.array(setup.notes, dtype=object)})
     if setup.seed is not None:
         nexus.write(group, {key: getattr(setup, key) for key in ("seed", "mounting", "repetition")})
@@ -51,25 +60,37 @@ def _write_setup(group: Group, setup: Setup) -> None:
         if files is not None:
             stored = nexus.group(group, key)
             nexus.write(stored, {"name": files.name, "text": files.text})
-            _write_named(nexus.group(stored, "files"), files.named)
-    _write_named(nexus.group(group, "attachments"), setup.attachments)
+            _write_files(nexus.group(stored, "files"), files.named)
+    _write_files(nexus.group(group, "attachments"), setup.attachments)
 
 
-def _write_named(group: Group, named: dict[str, bytes]) -> None:
-    # A path cannot be a name in HDF5.
+def _write_files(group: Group, named: dict[str, bytes]) -> None:
+    # A path cannot be a dataset's name in HDF5, so it goes into an attribute.
     for number, (name, content) in enumerate(named.items()):
         nexus.write(group, {f"file_{number}": content})
         group[f"file_{number}"].attrs["name"] = storable(name)
 
 
-def _read_named(group: Group) -> dict[str, bytes]:
+def _read_files(group: Group) -> dict[str, bytes]:
     return {each.attrs["name"]: each[()].tobytes() for each in group.values()}
 
 
+def _read_configuration(group: Group) -> Files:
+    """Return a stored bench or scan file, with the files that it names."""
+    stored = nexus.read_all(group)
+    # Without a folder, nothing that the stored file names is read from disk or imported.
+    return Files(stored["name"], stored["text"], None, _read_files(group["files"]))
+
+
 def read_setup(file: Group, name: str) -> Setup:
+    """Read the setup of an open file, which is called `name` in messages.
+
+    Refuses a file that is not a run of gonio, or has a newer format.
+    """
     if file.attrs.get("creator") != "gonio" or "format_version" not in file.attrs:
         raise RefusedError(f"{name}: is an HDF5 file, but not a run of gonio")
-    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+    version = file.attrs["format_version"]
+    if version > FORMAT_VERSION:
         raise RefusedError(
             f"{name}: has format {version}, and this gonio reads up to {FORMAT_VERSION}; update it"
         )
@@ -77,40 +98,37 @@ def read_setup(file: Group, name: str) -> Setup:
     values = nexus.read_all(group)
     values["notes"] = tuple(values["notes"])
     for key in ("bench", "scan"):
-        values[key] = None
-        if key in group:
-            stored = nexus.read_all(group[key])
-            # Without a folder, nothing that the stored file names is read or imported.
-            values[key] = Files(
-                stored["name"], stored["text"], None, _read_named(group[key]["files"])
-            )
+        values[key] = _read_configuration(group[key]) if key in group else None
     columns: dict[str, Any] = nexus.read_all(file["entry/points"])
     for key in ("polarization", "source", "detector"):
         columns[key] = columns[key].astype(str)
     return Setup(
         points=Points(**columns),
         software=nexus.read_all(group["software"]),
-        attachments=_read_named(group["attachments"]),
+        attachments=_read_files(group["attachments"]),
         **values,
     )
 
 
 def write_history(entry: Group, history: RunHistory) -> None:
+    """Write the history to /entry/course, and the operator and end time where NeXus has them."""
     group, values = nexus.group(entry, "course"), asdict(history)
-    nexus.write(group, {name: values[name] for name in _HISTORY})
+    nexus.write(group, {name: values[name] for name in _HISTORY_SCALARS})
     nexus.write(group, {"metadata": json.dumps(history.metadata, ensure_ascii=False)})
     if isinstance(operator := history.metadata.get("operator"), str):
         nexus.write(nexus.group(entry, "user", "NXuser"), {"name": operator, "role": "operator"})
-    nexus.write(entry, {"end_time": history.ended} if history.ended else {})
+    if history.ended:
+        nexus.write(entry, {"end_time": history.ended})
     for name, header, rows in (
         ("instruments", ("name", "identity"), list(history.identities.items())),
         ("log", LogEntry._fields, history.log),
     ):
-        columns = {key: [row[at] for row in rows] for at, key in enumerate(header)}
+        columns = {key: [row[index] for row in rows] for index, key in enumerate(header)}
         nexus.write(nexus.group(group, name), columns)
 
 
 def read_history(entry: Group) -> RunHistory:
+    """Read the history. A file that has none yet is that of a run in progress."""
     if "course" not in entry:
         return RunHistory()
     group = entry["course"]

@@ -1,4 +1,8 @@
-"""The record of a run in progress. A block counts as taken once it is committed here."""
+"""The journal: the crash-safe record of a run in progress, in a file beside the run file.
+
+A block counts as measured once it is committed here. The journal holds all that is needed to
+rebuild the run file, and is removed when that file is complete.
+"""
 
 import json
 import sqlite3
@@ -26,18 +30,25 @@ CREATE TABLE IF NOT EXISTS blocks
 
 
 class Journal:
-    """SQLite in WAL mode, which survives a kill and a full disk where HDF5 does not."""
+    """A connection to a journal. Each method that writes has committed when it returns.
+
+    It is an SQLite database in WAL mode, which survives a kill or a full disk; HDF5 does not.
+    """
 
     def __init__(self, path: Path, create: bool = True) -> None:
         self.path = path
-        # An empty authority, as SQLite takes no host name, even that of a Windows share.
-        where = path.absolute().as_uri().removeprefix("file:")
-        where = where if where.startswith("///") else f"//{where}"
-        uri = f"file:{where}?mode={'rwc' if create else 'rw'}"
+        # SQLite accepts no host in a URI, so that of a Windows share must go into the path.
+        location = path.absolute().as_uri().removeprefix("file:")
+        if not location.startswith("///"):
+            location = f"//{location}"
+        uri = f"file:{location}?mode={'rwc' if create else 'rw'}"
         self._db = sqlite3.connect(uri, uri=True, check_same_thread=False)
 
     def begin(self, header: bytes, history: RunHistory, blocks: Iterable[Block] = ()) -> None:
-        """All at once: a journal without its header counts as none."""
+        """Create the tables, and store the header, the history and any earlier blocks.
+
+        These are one transaction, and a journal without its header counts as absent.
+        """
         self.make_durable()
         self._db.execute("PRAGMA journal_mode=WAL")
         self._db.executescript(_SCHEMA)
@@ -49,17 +60,19 @@ class Journal:
             self._db.execute("INSERT INTO header VALUES (?)", (header,))
 
     def make_durable(self) -> None:
+        """Make each commit on this connection wait until the data are on the disk."""
         self._db.execute("PRAGMA synchronous=FULL")
         self._db.execute("PRAGMA fullfsync=ON")  # on macOS, fsync leaves it in the drive's cache
 
     def add(self, block: Block) -> bool:
-        """False if it is there already: resuming from a pause can send a block twice."""
+        """Commit a block. Returns False for a duplicate, which resuming from a pause can send."""
         with self._db:
             return self._insert(block)
 
-    def add_log_entry(self, event: LogEntry) -> bool:
+    def add_log_entry(self, entry: LogEntry) -> bool:
+        """Commit an entry of the log. Returns False for a duplicate."""
         with self._db:
-            return bool(self._db.execute("INSERT OR IGNORE INTO log VALUES (?, ?)", event).rowcount)
+            return bool(self._db.execute("INSERT OR IGNORE INTO log VALUES (?, ?)", entry).rowcount)
 
     def add_points(self, points: Points) -> None:
         """Commit points that follow those in the header."""
@@ -78,10 +91,12 @@ class Journal:
         return added
 
     def set_history(self, history: RunHistory) -> None:
+        """Replace the stored history, apart from its log."""
         with self._db:
             self._set_history(history)
 
     def header(self) -> bytes | None:
+        """Return the run file's header image, or None if `begin` was never completed."""
         try:
             if not self._has_table("header"):
                 return None
@@ -91,22 +106,26 @@ class Journal:
         return bytes(row[0]) if row else None
 
     def history(self) -> RunHistory:
+        """Return the stored history, with its log."""
         (fields,) = self._db.execute("SELECT fields FROM course").fetchone()
         log = [LogEntry(*row) for row in self._db.execute("SELECT * FROM log ORDER BY rowid")]
         return RunHistory(**json.loads(fields), log=log)
 
     def blocks(self) -> Iterator[Block]:
+        """Yield the committed blocks in order."""
         for _, fields, *series in self._db.execute("SELECT * FROM blocks ORDER BY number"):
             arrays = (np.frombuffer(each, dtype="<f8") for each in series)
             yield Block.from_fields(json.loads(fields) | dict(zip(SERIES, arrays, strict=True)))
 
     def close(self) -> None:
+        """Close the connection, and keep the file."""
         self._db.close()
 
     def remove(self) -> None:
+        """Close the connection, and delete the journal with SQLite's auxiliary files."""
         self.close()
         for suffix in ("", "-wal", "-shm"):
-            with suppress(OSError):  # on Windows, a reader keeps it; it is then only redundant
+            with suppress(OSError):  # on Windows a reader can block this, which is harmless
                 self.path.with_name(self.path.name + suffix).unlink()
 
     def _has_table(self, name: str) -> bool:
@@ -128,8 +147,8 @@ class Journal:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[Journal | None]:
-    """None if there is no journal, as when its run has just ended."""
+def open_journal(path: Path) -> Iterator[Journal | None]:
+    """Open a journal to read it. Gives None if there is none, as when its run has just ended."""
     journal = None
     try:
         try:
@@ -146,5 +165,6 @@ def reading(path: Path) -> Iterator[Journal | None]:
 
 
 def journal_header(path: Path) -> bytes | None:
-    with reading(path) as journal:
+    """Return the header image in the journal at `path`, or None if it holds no run."""
+    with open_journal(path) as journal:
         return journal.header() if journal else None

@@ -11,16 +11,18 @@ from gonio.tables.text import storable
 Group: TypeAlias = Any  # h5py has no type annotations
 
 TEXT = h5py.string_dtype("utf-8")
-_COMPRESS_FROM = 2000  # values; below this the chunks' index outweighs the gain
+_COMPRESS_ABOVE_VALUES = 2000  # below this, the index of chunks outweighs the gain
 
 
 def group(parent: Group, name: str, nx_class: str = "NXcollection") -> Group:
-    made = parent.create_group(name, track_order=True)
-    made.attrs["NX_class"] = nx_class
-    return made
+    """Create a group with a NeXus class, which keeps its members in the order of writing."""
+    created = parent.create_group(name, track_order=True)
+    created.attrs["NX_class"] = nx_class
+    return created
 
 
 def write(parent: Group, values: Mapping[str, Any]) -> None:
+    """Write each value as a dataset: text as UTF-8, bytes as uint8, and long arrays compressed."""
     for name, value in values.items():
         if isinstance(value, bytes):
             value = np.frombuffer(value, dtype=np.uint8)
@@ -30,12 +32,14 @@ def write(parent: Group, values: Mapping[str, Any]) -> None:
         array = np.asarray(value)
         if array.dtype.kind in "UO":
             array = _fixed_width(array)
-        packed = {"compression": "gzip", "shuffle": True} if array.size > _COMPRESS_FROM else {}
-        parent.create_dataset(name, data=array, **packed)
+        compression = (
+            {"compression": "gzip", "shuffle": True} if array.size > _COMPRESS_ABOVE_VALUES else {}
+        )
+        parent.create_dataset(name, data=array, **compression)
 
 
 def read(dataset: Any, rows: Any = ()) -> Any:
-    """Texts come back as str, and scalars as Python's own."""
+    """Read a dataset, or some of its rows. Text comes back as str, and a scalar as a Python one."""
     if h5py.check_string_dtype(dataset.dtype):
         return dataset.asstr()[rows]
     value = dataset[rows]
@@ -43,10 +47,11 @@ def read(dataset: Any, rows: Any = ()) -> Any:
 
 
 def read_all(parent: Group) -> dict[str, Any]:
+    """Read every dataset directly in a group, by name."""
     return {name: read(each) for name, each in parent.items() if isinstance(each, h5py.Dataset)}
 
 
 def _fixed_width(texts: np.ndarray) -> np.ndarray:
-    """Unlike texts of varying length, these can be compressed."""
+    """Convert texts to a fixed width, since HDF5 cannot compress those of varying length."""
     encoded = np.array([storable(str(text)).encode() for text in texts.tolist()], dtype=bytes)
     return encoded.astype(h5py.string_dtype("utf-8", max(encoded.itemsize, 1)))

@@ -1,4 +1,4 @@
-"""Reading a run file, and writing one whole so that it is never seen half done."""
+"""Reading a run file, and writing one atomically, so that no reader sees it half written."""
 
 import io
 import os
@@ -20,11 +20,12 @@ from gonio.storage.run import Run
 from gonio.storage.setup import RunHistory, Setup
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# HDF5 crashes the program on a full disk, so it never gets near one.
+# HDF5 crashes the program on a full disk, so this much is always left free.
 RESERVE_BYTES = 20_000_000
 
 
 def is_run_file(path: Path) -> bool:
+    """Return whether a file can be read and begins with HDF5's signature."""
     try:
         with path.open("rb") as file:
             return file.read(len(SIGNATURE)) == SIGNATURE
@@ -33,25 +34,33 @@ def is_run_file(path: Path) -> bool:
 
 
 def journal_path(path: Path) -> Path:
+    """Return where the journal of the run file at `path` is."""
     return path.parent / f"{path.name}.journal"  # with_name fails for "."
 
 
 def require_space(path: Path, size_bytes: int = 0) -> None:
+    """Raise OSError unless the disk of `path` has room for `size_bytes` and the reserve."""
     if shutil.disk_usage(path.absolute().parent).free < RESERVE_BYTES + size_bytes:
         raise OSError("the disk is full")
 
 
 def require_new(path: Path) -> None:
-    """Nothing overwrites a run."""
+    """Refuse a path that exists already, since nothing overwrites a run, or that has no folder."""
     if os.path.lexists(path):
-        hint = f", or go on with `gonio resume {path}`" * journal_path(path).exists()
-        raise RefusedError(f"{path}: exists already; choose another name{hint}")
+        message = f"{path}: exists already; choose another name"
+        if journal_path(path).exists():
+            message += f", or go on with `gonio resume {path}`"
+        raise RefusedError(message)
     if not os.path.isdir(path.absolute().parent):  # noqa: PTH112 (never raises)
         raise RefusedError(f"{path}: its folder does not exist")
 
 
 @contextmanager
-def opened(source: Path | bytes, name: str) -> Iterator[Group]:
+def open_hdf5(source: Path | bytes, name: str) -> Iterator[Group]:
+    """Open a run file, or its bytes, for reading. It is called `name` in messages.
+
+    Any error that a damaged file causes, in the `with` block too, becomes a RefusedError.
+    """
     if isinstance(source, Path) and not is_run_file(source):
         cause = "is not a run file (HDF5)" if os.path.lexists(source) else "no such file"
         raise RefusedError(f"{name}: {cause}")
@@ -65,50 +74,64 @@ def opened(source: Path | bytes, name: str) -> Iterator[Group]:
 
 
 def read_run(path: Path, content: bytes | None = None) -> Run:
-    """With `content`, that is read and the path only names it."""
+    """Read a run file, ignoring any journal. The readings are read only when asked for.
+
+    If `content` is given, those bytes are read, and `path` is only the run's name.
+    """
     source = path if content is None else content
 
     def blocks() -> Iterator[Block]:
-        with opened(source, str(path)) as file:
+        with open_hdf5(source, str(path)) as file:
             yield from read_blocks(file["entry"])
 
-    with opened(source, str(path)) as file:
+    with open_hdf5(source, str(path)) as file:
         setup, entry = read_setup(file, str(path)), file["entry"]
         return Run(path, setup, read_history(entry), read_results(entry, setup.points), blocks)
 
 
-def write_whole(
+def write_atomically(
     path: Path, header: bytes, history: RunHistory, blocks: Iterable[Block], results: Results | None
 ) -> Path:
-    """Returns where it was written: Windows keeps a file in place while a viewer has it open."""
-    parts = [] if results is None else [len(b.components) for b in results.budgets.values()]
-    budget_bytes = 12 * sum(parts) * (len(results.points) if results else 0)
-    require_space(path, len(header) + budget_bytes + (path.stat().st_size if path.exists() else 0))
-    draft = path.with_name(f"{path.name}.part")
+    """Write a complete run file under a temporary name, and then rename it to `path`.
+
+    Returns the path that it got. That has a number added if the old file cannot be replaced, as on
+    Windows while a viewer has it open.
+    """
+    existing_bytes = path.stat().st_size if path.exists() else 0
+    require_space(path, len(header) + _budget_bytes(results) + existing_bytes)
+    temporary = path.with_name(f"{path.name}.part")
     try:
-        draft.write_bytes(header)
-        with h5py.File(draft, "r+") as file:
+        temporary.write_bytes(header)
+        with h5py.File(temporary, "r+") as file:
             writer = BlockWriter(file["entry"], compress=True)
             writer.extend(blocks)
             writer.mark_used()
             write_history(file["entry"], history)
             if results is not None:
                 write_results(file["entry"], results)
-        with draft.open("r+b") as written:
+        with temporary.open("r+b") as written:
             os.fsync(written.fileno())
         try:
-            return _renamed(draft, path)
+            return _rename_durably(temporary, path)
         except PermissionError:
             others = (path.with_stem(f"{path.stem}-{number}") for number in range(2, 1000))
-            return _renamed(draft, next(other for other in others if not other.exists()))
+            return _rename_durably(temporary, next(other for other in others if not other.exists()))
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _renamed(draft: Path, path: Path) -> Path:
-    """The new name must be on the disk before the journal is removed."""
-    draft.replace(path)
-    with suppress(OSError):  # Windows opens no folder
+def _budget_bytes(results: Results | None) -> int:
+    """Return the uncompressed size of the budgets: an int32 and a float64 for each sensitivity."""
+    if results is None:
+        return 0
+    components = sum(len(budget.components) for budget in results.budgets.values())
+    return 12 * components * len(results.points)
+
+
+def _rename_durably(temporary: Path, path: Path) -> Path:
+    """Rename a file and sync its folder: the new name must be on disk before the journal goes."""
+    temporary.replace(path)
+    with suppress(OSError):  # Windows cannot open a folder
         folder = os.open(path.absolute().parent, os.O_RDONLY)
         try:
             os.fsync(folder)
@@ -120,8 +143,9 @@ def _renamed(draft: Path, path: Path) -> Path:
 def write_new(
     path: Path, setup: Setup, history: RunHistory, blocks: Iterable[Block], results: Results | None
 ) -> Run:
+    """Write a complete run to a file that does not exist yet, and return it as read back."""
     require_new(path)
     try:
-        return read_run(write_whole(path, header_image(setup), history, blocks, results))
+        return read_run(write_atomically(path, header_image(setup), history, blocks, results))
     except OSError as error:
         raise RefusedError(f"{path}: cannot be written: {error.strerror or error}") from None

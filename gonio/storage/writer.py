@@ -1,4 +1,8 @@
-"""A run while it is being written: its lock, its journal, and the HDF5 file that follows it."""
+"""A run in progress: its lock, its journal, and the run file that mirrors the journal.
+
+Each block is committed to the journal first. The run file follows about once a second, for viewers,
+and is written anew from the journal when the run ends.
+"""
 
 import sqlite3
 import time
@@ -6,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import h5py
 from filelock import FileLock, Timeout
@@ -18,20 +22,20 @@ from gonio.model.points import Points
 from gonio.model.results import Results
 from gonio.storage.blocks import BlockWriter
 from gonio.storage.header import header_image, read_setup
-from gonio.storage.journal import Journal, journal_header, reading
+from gonio.storage.journal import Journal, journal_header, open_journal
 from gonio.storage.run import Run
 from gonio.storage.runfile import (
     journal_path,
-    opened,
+    open_hdf5,
     read_run,
     require_new,
     require_space,
-    write_whole,
+    write_atomically,
 )
 from gonio.storage.setup import RunHistory, Setup
 
-_APPEND_EVERY_S = 1.0  # of the wall; on hardware every block takes longer
-_APPEND_BYTES = 1_000_000
+_APPEND_EVERY_S = 1.0  # wall-clock time; on hardware, every block takes longer
+_APPEND_BYTES = 1_000_000  # the free space that an append must find
 
 
 class StorageError(GonioError):
@@ -39,16 +43,16 @@ class StorageError(GonioError):
 
 
 def read_journal(path: Path) -> Run | None:
-    """An unfinished run as far as it got, without results; None if it has no journal."""
+    """Read the unfinished run at `path` from its journal, without results; None if it has none."""
 
     def blocks() -> Iterator[Block]:
-        with reading(journal_path(path)) as journal:
+        with open_journal(journal_path(path)) as journal:
             yield from journal.blocks() if journal else read_run(path).blocks()
 
-    with reading(journal_path(path)) as journal:
+    with open_journal(journal_path(path)) as journal:
         if journal is None or (header := journal.header()) is None:
             return None
-        with opened(header, str(path)) as file:
+        with open_hdf5(header, str(path)) as file:
             setup = _with_added_points(read_setup(file, str(path)), journal)
         return Run(path, setup, journal.history(), None, blocks)
 
@@ -60,6 +64,7 @@ def _with_added_points(setup: Setup, journal: Journal) -> Setup:
 
 @contextmanager
 def run_lock(path: Path) -> Iterator[None]:
+    """Hold the lock that lets only one program write a run. Refuses if another has it."""
     if not path.absolute().parent.is_dir():
         raise RefusedError(f"{path}: no such file")
     lock = FileLock(path.parent / f"{path.name}.lock", timeout=0, thread_local=False)
@@ -78,6 +83,7 @@ def run_lock(path: Path) -> Iterator[None]:
 
 
 def is_live(path: Path) -> bool:
+    """Return whether a program is measuring this run now, as shown by its lock."""
     try:
         with run_lock(path):
             return False
@@ -86,25 +92,46 @@ def is_live(path: Path) -> bool:
 
 
 def is_finished(path: Path) -> bool:
+    """Return whether a run is complete and has no journal, so that nothing is left to resume."""
     return not journal_path(path).exists() and read_run(path).complete
 
 
-class RunWriter:
-    """Takes over `held`, which has the run's lock, and releases it when it ends."""
+class _LiveFile(NamedTuple):
+    """The open run file of a run in progress."""
 
-    def __init__(self, path: Path, setup: Setup, history: RunHistory, held: ExitStack) -> None:
-        self.path, self.setup, self.history, self._held = path, setup, history, held
+    file: h5py.File
+    blocks: BlockWriter
+
+
+class RunWriter:
+    """Writes a run in progress. Make one with `create` or `reopen`; end with `finish` or `close`.
+
+    It takes over `resources`, which holds the run's lock, and releases that when it ends. A failure
+    to write raises StorageError.
+
+    Attributes:
+        path: The run file.
+        setup: What was asked for.
+        history: How the run has gone. Change it in place, and then call `save_history`.
+    """
+
+    def __init__(self, path: Path, setup: Setup, history: RunHistory, resources: ExitStack) -> None:
+        self.path = path
+        self.setup = setup
+        self.history = history
+        self._resources = resources
         self._journal = Journal(journal_path(path))
-        held.callback(self._journal.close)
-        self._live: tuple[h5py.File, BlockWriter] | None = None
-        self._waiting: list[Block] = []
-        self._appended_s = 0.0
+        resources.callback(self._journal.close)
+        self._live: _LiveFile | None = None
+        self._pending_blocks: list[Block] = []
+        self._last_append_s = 0.0
 
     @classmethod
     def create(cls, path: Path, setup: Setup) -> Self:
+        """Lock and begin a new run. Refuses a path that has a run or the journal of one."""
         require_new(path)
-        with ExitStack() as held, _as_refusal(path):
-            held.enter_context(run_lock(path))
+        with ExitStack() as resources, _as_refusal(path):
+            resources.enter_context(run_lock(path))
             require_new(path)
             if journal_header(journal_path(path)):
                 raise RefusedError(
@@ -113,88 +140,101 @@ class RunWriter:
                 )
             header = header_image(setup)
             require_space(path, 2 * len(header))
-            recording = cls(path, setup, RunHistory(), held)
-            recording._journal.begin(header, recording.history)
-            return recording._open(header)
+            writer = cls(path, setup, RunHistory(), resources)
+            writer._journal.begin(header, writer.history)
+            return writer._start(header)
 
     @classmethod
-    def reopen(cls, run: Run, held: ExitStack) -> Self:
-        """`run` was read under the lock."""
+    def reopen(cls, run: Run, resources: ExitStack) -> Self:
+        """Continue a run, which must have been read while `resources` held its lock."""
         with _as_refusal(run.path):
             require_space(run.path, 4 * run.path.stat().st_size if run.path.exists() else 0)
-            recording = cls(run.path, run.setup, run.history, held)
-            if (header := recording._journal.header()) is None:
+            writer = cls(run.path, run.setup, run.history, resources)
+            header = writer._journal.header()
+            if header is None:
                 header = header_image(run.setup)
-                recording._journal.begin(header, run.history, run.blocks())
-            return recording._open(header)
+                writer._journal.begin(header, run.history, run.blocks())
+            return writer._start(header)
 
-    def _open(self, header: bytes) -> Self:
+    def _start(self, header: bytes) -> Self:
+        """Build the live run file from the journal, and take over the resources."""
         self._journal.make_durable()
         self._header = header
-        # What a crash left of the file is not trusted. A viewer may still hold the old one.
+        # A crash may have damaged the old file, so it is rebuilt. If a viewer on Windows prevents
+        # that, the run goes on with the journal alone.
         with suppress(PermissionError):
             self.path.unlink(missing_ok=True)
             self.path.write_bytes(header)
             file = h5py.File(self.path, "r+")
-            self._held.callback(self._close_live)
-            self._live = file, BlockWriter(file["entry"], compress=False)
-            self._live[1].extend(self._journal.blocks())
+            self._resources.callback(self._close_live_file)
+            self._live = _LiveFile(file, BlockWriter(file["entry"], compress=False))
+            self._live.blocks.extend(self._journal.blocks())
             file.flush()
-        self._held = self._held.pop_all()
+        # From here on they are the writer's, and the caller's `with` block no longer releases them.
+        self._resources = self._resources.pop_all()
         return self
 
     def add(self, block: Block) -> bool:
-        """False for a block that was there already."""
-        with self._writing():
+        """Commit a block. Returns False if it was there already."""
+        with self._as_storage_error():
             if not self._journal.add(block):
                 return False
             if self._live:
-                self._waiting.append(block)
-                if time.monotonic() - self._appended_s > _APPEND_EVERY_S:
+                self._pending_blocks.append(block)
+                if time.monotonic() - self._last_append_s > _APPEND_EVERY_S:
                     require_space(self.path, _APPEND_BYTES)
-                    self._live[1].extend(self._waiting)
-                    self._live[0].flush()
-                    self._waiting, self._appended_s = [], time.monotonic()
+                    self._live.blocks.extend(self._pending_blocks)
+                    self._live.file.flush()
+                    self._pending_blocks, self._last_append_s = [], time.monotonic()
         return True
 
-    def add_log_entry(self, event: LogEntry) -> None:
-        with self._writing():
-            if self._journal.add_log_entry(event):
-                self.history.log.append(event)
+    def add_log_entry(self, entry: LogEntry) -> None:
+        """Commit an entry of the log, and add it to `history` unless it is a duplicate."""
+        with self._as_storage_error():
+            if self._journal.add_log_entry(entry):
+                self.history.log.append(entry)
 
     def add_points(self, points: Points) -> None:
         """Commit further points of the run, before any block that measures them."""
-        with self._writing():
+        with self._as_storage_error():
             self._journal.add_points(points)
 
     def save_history(self) -> None:
-        with self._writing():
+        """Commit the present state of `history`."""
+        with self._as_storage_error():
             self._journal.set_history(self.history)
 
     def finish(self, results: Results | None) -> Path:
-        """Leave the HDF5 file alone. If that fails the journal stays, and `resume` tries again."""
-        with self._held, self._writing():
-            self._close_live()
+        """Write the final run file, remove the journal, and release the lock.
+
+        Returns the file's path. If writing fails, or the file had to get another name, the journal
+        stays, so that `resume` can try again.
+        """
+        with self._resources, self._as_storage_error():
+            self._close_live_file()
             self._journal.set_history(self.history)
             require_space(self.path, self._journal.path.stat().st_size)  # the file may be behind
             setup = _with_added_points(self.setup, self._journal)
             header = self._header if setup is self.setup else header_image(setup)
-            path = write_whole(self.path, header, self.history, self._journal.blocks(), results)
+            path = write_atomically(
+                self.path, header, self.history, self._journal.blocks(), results
+            )
             if path == self.path:
                 self._journal.remove()
         return path
 
     def close(self) -> None:
-        """Let go without finishing."""
-        self._held.close()
+        """Close the files and release the lock without finishing. The journal stays."""
+        self._resources.close()
 
-    def _close_live(self) -> None:
+    def _close_live_file(self) -> None:
         if self._live:
-            file, self._live = self._live[0], None
+            file = self._live.file
+            self._live = None
             file.close()
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _as_storage_error(self) -> Iterator[None]:
         try:
             yield
         except (OSError, sqlite3.Error) as error:
@@ -206,6 +246,7 @@ class RunWriter:
 
 @contextmanager
 def _as_refusal(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a RefusedError, for use before anything has moved."""
     try:
         yield
     except (OSError, sqlite3.Error) as error:
@@ -213,6 +254,9 @@ def _as_refusal(path: Path) -> Iterator[None]:
 
 
 def read_any(path: Path) -> Run:
-    """From the journal if there is one, since the file beside it may then be behind or broken."""
+    """Read a run, finished or not.
+
+    A journal is preferred to the run file beside it, which may lag behind or be damaged.
+    """
     run = read_journal(path)
     return read_run(path) if run is None else run
