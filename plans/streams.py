@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gonio.devices.base import BenchDevice
 from gonio.devices.signals import data_key
 from gonio.model.blocks import SERIES
+from gonio.plans import stock
 from gonio.plans.stubs import Plan
 
 # The unit of a field, by the end of its name or by the whole name.
@@ -50,20 +51,20 @@ class Stream:
         """Emit the stream's descriptor now, for events that are like the example."""
         self._values = example
         yield from bps.declare_stream(self, name=self.name)
-        yield from bps.checkpoint()
+        yield from stock.checkpoint()
 
     def emit(self, values: Mapping[str, Any]) -> Plan[None]:
         """Make one event of these values."""
         self._values = values
         try:
-            yield from bps.create(self.name)
-            yield from bps.read(self)
-            yield from bps.save()
+            yield from stock.create(self.name)
+            yield from stock.read(self)
+            yield from stock.save()
         except Exception:
             with suppress(IllegalMessageSequence):
                 yield from bps.drop()  # a half-made event would fail the clean-up's own
             raise
-        yield from bps.checkpoint()
+        yield from stock.checkpoint()
 
     def read(self) -> dict[str, Any]:
         now = time.time()
@@ -130,6 +131,6 @@ class TableStream(Stream):
         if not self._is_declared:
             yield from bps.declare_stream(self, name=self.name, collect=True)
             self._is_declared = True
-            yield from bps.checkpoint()
+            yield from stock.checkpoint()
         yield from bps.collect(self, name=self.name, return_payload=False)
-        yield from bps.checkpoint()
+        yield from stock.checkpoint()

@@ -10,7 +10,6 @@ from collections.abc import Callable, Generator, Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
-from bluesky import plan_stubs as bps
 from bluesky.utils import Msg
 
 from gonio.devices.exposure import DarkLookup, Exposure
@@ -19,6 +18,7 @@ from gonio.devices.rig import Rig
 from gonio.devices.source import Illumination
 from gonio.devices.supervisor import Job
 from gonio.planning.steps import AcquisitionStep
+from gonio.plans import stock
 
 Plan: TypeAlias = Generator[Msg, Any, T]
 """A Bluesky plan: a generator of messages that returns a result."""
@@ -54,9 +54,10 @@ def perform(rig: Rig, job: Callable[[], Task[T]]) -> Plan[T]:
     triggered = _TriggeredTask(rig, job)
     yield Msg("null", rig)  # a pause reaches only the devices that the engine has seen
     while not triggered.results:
-        yield from bps.checkpoint()
-        yield from bps.trigger(triggered, group=_GROUP, wait=True)
-        yield from bps.checkpoint()
+        yield from stock.checkpoint()
+        yield from stock.trigger(triggered, group=_GROUP)
+        yield from stock.wait(_GROUP)
+        yield from stock.checkpoint()
     result: T = triggered.results[0]
     return result
 
@@ -73,11 +74,11 @@ def _waiting_until(rig: Rig, time_s: float) -> Task[None]:
 def move(rig: Rig, targets: Mapping[Any, Any]) -> Plan[None]:
     """Move devices to their targets all at once, and wait. Those already there are left alone."""
     while not all(device.is_at(target) for device, target in targets.items()):
-        yield from bps.checkpoint()
+        yield from stock.checkpoint()
         with rig.supervisor.simultaneously():
             yield from _start_moves(targets)
-        yield from bps.wait(_GROUP)
-        yield from bps.checkpoint()
+        yield from stock.wait(_GROUP)
+        yield from stock.checkpoint()
 
 
 def expose(rig: Rig, step: AcquisitionStep, earlier_dark: DarkLookup) -> Plan[Exposure]:
@@ -90,13 +91,14 @@ def expose(rig: Rig, step: AcquisitionStep, earlier_dark: DarkLookup) -> Plan[Ex
         if lamp := rig.lamps.get(step.path.source):
             yield from move(rig, {lamp: True})
         yield from move(rig, {goniometer.holder: step.mount})
-        yield from bps.checkpoint()
+        yield from stock.checkpoint()
         with rig.supervisor.simultaneously():
             yield from _start_moves(targets)
-            yield from bps.prepare(detector, step, earlier_dark, group=_GROUP)
-        yield from bps.wait(_GROUP)
-        yield from bps.trigger(detector, group=_GROUP, wait=True)
-        yield from bps.checkpoint()
+            yield from stock.prepare(detector, step, earlier_dark, group=_GROUP)
+        yield from stock.wait(_GROUP)
+        yield from stock.trigger(detector, group=_GROUP)
+        yield from stock.wait(_GROUP)
+        yield from stock.checkpoint()
         if detector.exposure is not None and detector.exposure.step is step:
             return detector.exposure
 
@@ -104,4 +106,4 @@ def expose(rig: Rig, step: AcquisitionStep, earlier_dark: DarkLookup) -> Plan[Ex
 def _start_moves(targets: Mapping[Any, Any]) -> Plan[None]:
     for device, target in targets.items():
         if not device.is_at(target):
-            yield from bps.abs_set(device, target, group=_GROUP)
+            yield from stock.abs_set(device, target, group=_GROUP)

@@ -4,7 +4,6 @@ import datetime
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -38,15 +37,25 @@ _RUN, _PLOT, _RECORD, _SAMPLE_RECORD = _ENDINGS = (".h5", ".png", ".toml", "-sam
 
 
 class CharacterizationResult(NamedTuple):
+    """What `gonio.characterize` has measured and written.
+
+    Attributes:
+        run: The run that holds its readings.
+        estimates: What it has found, by name.
+        remarks: What the method assumes, or cannot tell.
+        records: The calibration records that it has written, each with a summary.
+        plot: The picture of its results.
+    """
+
     run: Run
-    estimates: dict[str, Estimate]  # each has `value`, `u`, `unit` and the `parts` of u
+    estimates: dict[str, Estimate]
     remarks: list[str]
-    records: dict[Path, str]  # with their summaries
+    records: dict[Path, str]
     plot: Path
 
 
 class Characterization(RunController):
-    """Made by `begin`, which checks every pose and path; then `complete` it."""
+    """A characterization that holds its bench and its run file. `begin` it, then `complete` it."""
 
     PLAN_NAME = "characterize"
 
@@ -70,6 +79,7 @@ class Characterization(RunController):
         simulation: Simulation | None = None,
         operator: Operator | None = None,
     ) -> Self:
+        """Check every pose and path, and take hold of the bench and a new run file."""
         if what not in KINDS:
             raise RefusedError(f"{what!r} cannot be characterized; {suggest(what, KINDS)}")
         bench, path = load_bench(bench), _run_path(what, out)
@@ -87,14 +97,13 @@ class Characterization(RunController):
             motions = {"sample": experiment.motion}
             session = Session(bench, motions, simulated=simulated, operator=operator)
             undo.enter_context(session)
-            nowhere = ScanPositions(np.zeros((0, 4)), np.zeros((0, 2)), [], 0)
-            paths = [experiment.spectral_settings[0].path] * len(
-                experiment.scan.scan.wavelengths_nm
-            )
+            no_views = ScanPositions(np.zeros((0, 4)), np.zeros((0, 2)), [], 0)
+            settings = experiment.scan.scan
+            paths = [experiment.spectral_settings[0].path] * len(settings.wavelengths_nm)
             setup = Setup(
                 bench.files,
                 experiment.scan.files,
-                points_of(nowhere, experiment.scan.scan, paths),
+                points_of(no_views, settings, paths),
                 experiment.scan.sample.name,
                 kind=what,
                 simulated=bool(simulation or bench.simulated),
@@ -123,9 +132,8 @@ class Characterization(RunController):
             path = _beside(stem, _SAMPLE_RECORD if second else _RECORD)
             write_output([record_text(record, findings, run)], path)
             records[path] = record.summary
-        figure = characterization_figure(
-            findings.plots, "SIMULATED" * run.simulated, experiment.bench.name
-        )
+        stamp = "SIMULATED" if run.simulated else ""
+        figure = characterization_figure(findings.plots, stamp, experiment.bench.name)
         save_figure(figure, plot := _beside(stem, _PLOT))
         return CharacterizationResult(run, findings.estimates, findings.remarks, records, plot)
 
@@ -159,7 +167,20 @@ def characterize(
 ) -> CharacterizationResult:
     """Measure one part of a bench's own budget, and write records that its file can adopt.
 
-    `out` names the run file, or a folder for it. A `scan` gives the sample and the wavelengths.
+    Args:
+        what: The name of a characterization, such as "gains" or "alignment".
+        bench: A bench file, or the name of a preset.
+        out: The run file, or a folder for it. The plot and the records are written beside it.
+        scan: A scan file or its content, which gives the sample and the wavelengths.
+        simulate: Whether to measure a simulated bench instead of the hardware.
+        seed: Chooses a simulated bench's hidden errors and noise.
+        ideal: Turns a simulated bench's errors, drift and noise off.
+        operator: Is asked to put things into the beam. By default a real bench asks at the
+            terminal.
+
+    Raises:
+        RefusedError: If the bench or the sample does not allow it. Nothing has moved.
+        GonioError: If it was stopped, or its readings support no result.
     """
     simulation = simulation_from(simulate, seed, ideal)
     return Characterization.begin(what, bench, out, scan, simulation, operator).complete()
@@ -170,7 +191,7 @@ def _beside(stem: Path, ending: str) -> Path:
 
 
 def _run_path(what: str, out: str | PathLike[str] | None) -> Path:
-    """None of the files that go with it exists."""
+    """Choose the run file, such that none of the files that go with it exists."""
     place = Path(out or "")
     if place.suffix.lower() in _ENDINGS:
         for ending in _ENDINGS:
@@ -179,9 +200,11 @@ def _run_path(what: str, out: str | PathLike[str] | None) -> Path:
     if os.path.lexists(place) and not place.is_dir():
         raise RefusedError(f"{place}: is no folder; name a folder, or a run file that ends in .h5")
     name = f"{what}-{datetime.date.today()}"
-    stems = (place / (name + f"-{number}" * (number > 1)) for number in count(1))
-    free = (s for s in stems if not any(os.path.lexists(_beside(s, e)) for e in _ENDINGS))
-    return _beside(next(free), _RUN)
+    stem, number = place / name, 1
+    while any(os.path.lexists(_beside(stem, ending)) for ending in _ENDINGS):
+        number += 1
+        stem = place / f"{name}-{number}"
+    return _beside(stem, _RUN)
 
 
 def _make_folder(folder: Path) -> None:

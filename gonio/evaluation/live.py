@@ -114,8 +114,8 @@ class LiveEvaluator:
         for _ in range(2):  # the bandwidth's uncertainty looks two neighbours far
             touched = touched | touched[near.below] | touched[near.above]
         if context.slopes != "none":
-            views, view, colour = view_grid(points)
+            views, view, wavelength_index = view_grid(points)
             for others in neighbouring_views(context, views):
-                found = points_at(view, colour, others)
+                found = points_at(view, wavelength_index, others)
                 touched = touched | (awaited[found] & (found >= 0)).any(axis=0)
         return touched
