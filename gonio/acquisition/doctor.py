@@ -1,4 +1,8 @@
-"""Asking each instrument what it is and how it is set. Nothing is set, and nothing moves."""
+"""The checks behind `gonio doctor`: each instrument's connection, identity and settings.
+
+The room, the lamps' burning hours and the calibration records are checked too. Nothing is set,
+and nothing moves.
+"""
 
 import datetime
 from collections.abc import Iterator, Sequence
@@ -17,32 +21,41 @@ from gonio.planning.motion import MotionPlanner
 from gonio.simulators.bench import SimulatedBench
 from gonio.simulators.optics import built_in
 
-_PARTLY = (
+_UNEXPECTED_REPLY = (
     "Something answers, but not as this model does. Usual causes: another instrument at this "
     "address, a wrong baud rate or parity, or a wrong terminator."
 )
-# By a part of the link's own account of its failure.
-_CAUSES = {
+# The keys are phrases of `Link.failure`, and the first that matches is used.
+_CAUSES_BY_PHRASE = {
     "cannot connect": "Usual causes: a wrong address, no power or cable, or another program that "
     "holds the port.",
     "connection was lost": "Usual causes: another program has taken the connection, or the "
     "instrument serves one client and has one already.",
-    " arrived)": _PARTLY,
+    " arrived)": _UNEXPECTED_REPLY,  # part of a reply, and then a timeout
     "no complete reply": "Usual causes: a wrong baud rate or terminator, a straight cable for a "
     "crossed one, or an instrument that listens on another interface.",
 }
-_END_NAMES = {13: "CR", 10: "LF"}
+_CONTROL_NAMES = {13: "CR", 10: "LF"}
 
 
 class Finding(NamedTuple):
-    subject: str  # an instrument, "room", "lamps" or "calibrations"
-    found: str = ""  # such as an instrument's identity
+    """The outcome of checking one part of the bench.
+
+    Attributes:
+        subject: An instrument's name, or "room", "lamps" or "calibrations".
+        found: What was read, such as an instrument's identity or the room's temperature.
+        problems: What is wrong; empty if all is well.
+        advice: Paragraphs on how to find the cause.
+    """
+
+    subject: str
+    found: str = ""
     problems: Sequence[str] = ()
     advice: Sequence[str] = ()
 
 
 def idle_session(bench: Bench, simulation: Simulation | None = None) -> Session:
-    """For work that moves nothing, and so needs no scan."""
+    """Open a session with a placeholder for the sample, for work in which nothing moves."""
     sample = Sample(name="none", size_mm=bench.limits.sample_size_mm[1:], thickness_mm=0)
     simulated = None
     if simulation:
@@ -52,37 +65,25 @@ def idle_session(bench: Bench, simulation: Simulation | None = None) -> Session:
 
 
 def examine(session: Session, today: datetime.date) -> Iterator[Finding]:
+    """Yield a finding for each instrument, then any for the room, lamps and calibrations."""
     rig, bench = session.rig, session.rig.bench
-    scheduler, drivers = rig.supervisor.scheduler, rig.supervisor.drivers
+    drivers = rig.supervisor.drivers
     for instrument in drivers.values():
-        yield _examine_instrument(instrument, scheduler)
+        yield _examine_instrument(instrument, rig.supervisor.scheduler)
     thermometer = drivers.get("thermometer")
     if bench.environment.room_input and thermometer and not thermometer.link.failure:
-        try:
-            scheduler.run(rig.interlocks.check())
-            yield Finding("room", f"{rig.interlocks.room.last:.1f} °C")
-        except InterlockError as fault:
-            yield Finding("room", problems=[str(fault)])
-        except GonioError as fault:
-            yield Finding("room", problems=[f"cannot be read: {fault}"])
+        yield _examine_room(session)
     if session.warnings:
         yield Finding("lamps", problems=session.warnings)
     if bench.records:
-        problems = list(calibration_warnings(bench, None, today))
-        if not (session.simulated or bench.simulated):
-            try:
-                require_real_records(bench)
-            except RefusedError as refusal:
-                problems.append(str(refusal))
-        first = min(record.valid_until for record in bench.records)
-        yield Finding("calibrations", "" if problems else f"valid until {first}", problems)
+        yield _examine_calibrations(session, today)
 
 
 def _examine_instrument(instrument: Instrument, scheduler: Scheduler) -> Finding:
-    name, run = instrument.name, scheduler.run
+    name = instrument.name
     try:
-        run(instrument.connect())
-        return Finding(name, instrument.identity, run(instrument.inspect()))
+        scheduler.run(instrument.connect())
+        return Finding(name, instrument.identity, scheduler.run(instrument.inspect()))
     except LinkError:
         # Links open in turn, so the first that has failed is the cause.
         link = next((each for each in instrument.links if each.failure), instrument.link)
@@ -94,19 +95,64 @@ def _examine_instrument(instrument: Instrument, scheduler: Scheduler) -> Finding
         return Finding(name, instrument.identity, [problem.removeprefix(f"{name}: ")])
 
 
+def _examine_room(session: Session) -> Finding:
+    interlocks = session.rig.interlocks
+    try:
+        session.rig.supervisor.scheduler.run(interlocks.check())
+    except InterlockError as fault:
+        return Finding("room", problems=[str(fault)])
+    except GonioError as fault:
+        return Finding("room", problems=[f"cannot be read: {fault}"])
+    return Finding("room", f"{interlocks.room.last:.1f} °C")
+
+
+def _examine_calibrations(session: Session, today: datetime.date) -> Finding:
+    bench = session.rig.bench
+    problems = list(calibration_warnings(bench, None, today))
+    if not (session.simulated or bench.simulated):
+        try:
+            require_real_records(bench)
+        except RefusedError as refusal:
+            problems.append(str(refusal))
+    if problems:
+        return Finding("calibrations", problems=problems)
+    first_expiry = min(record.valid_until for record in bench.records)
+    return Finding("calibrations", f"valid until {first_expiry}")
+
+
 def _advice(instrument: Instrument, failure: str) -> list[str]:
-    causes = next((text for sign, text in _CAUSES.items() if sign in failure), _PARTLY)
-    address, serial = instrument.entry.address or "the simulator", instrument.SERIAL
+    """Return paragraphs on what was tried and on the usual causes of a link's failure."""
+    address = instrument.entry.address or "the simulator"
     tried = f"Tried {address}"
     if len(instrument.links) > 1:  # a binary stream, which has neither baud rate nor terminator
         return [f"{tried}, and a second socket. Both must connect.", instrument.IF_SILENT]
-    if address.upper().startswith("ASRL") or not ("::" in address or "://" in address):
-        framing = f"{serial.data_bits}{serial.parity}{serial.stop_bits}"
-        tried += f" at {instrument.entry.baud or serial.baud} baud, {framing}"
-        tried += ", with RTS/CTS" * serial.rtscts
-    sent, awaited = (
-        " ".join(_END_NAMES.get(byte, repr(chr(byte))) for byte in end) or "none"
-        for end in (instrument.WRITE_END, instrument.READ_END)
+    if _is_serial(address):
+        tried += f" at {_format_serial_settings(instrument)}"
+    tried += (
+        f". Terminators: {_format_terminator(instrument.WRITE_END)} after a command, "
+        f"{_format_terminator(instrument.READ_END)} after a reply."
     )
-    tried += f". Terminators: {sent} after a command, {awaited} after a reply."
-    return [text for text in (tried, causes, instrument.IF_SILENT) if text]
+    return [text for text in (tried, _usual_causes(failure), instrument.IF_SILENT) if text]
+
+
+def _usual_causes(failure: str) -> str:
+    for phrase, causes in _CAUSES_BY_PHRASE.items():
+        if phrase in failure:
+            return causes
+    return _UNEXPECTED_REPLY
+
+
+def _is_serial(address: str) -> bool:
+    """Whether an address is a serial VISA resource or the bare name of a port, such as COM3."""
+    return address.upper().startswith("ASRL") or not ("::" in address or "://" in address)
+
+
+def _format_serial_settings(instrument: Instrument) -> str:
+    serial = instrument.SERIAL
+    baud = instrument.entry.baud or serial.baud
+    handshake = ", with RTS/CTS" if serial.rtscts else ""
+    return f"{baud} baud, {serial.data_bits}{serial.parity}{serial.stop_bits}{handshake}"
+
+
+def _format_terminator(terminator: bytes) -> str:
+    return " ".join(_CONTROL_NAMES.get(byte, repr(chr(byte))) for byte in terminator) or "none"

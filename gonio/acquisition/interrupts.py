@@ -1,11 +1,12 @@
-"""Ctrl-C and the signals like it."""
+"""Turning Ctrl-C and the operating system's other termination signals into an orderly stop."""
 
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_SIGNALS = {
+# What a message calls each signal. Not every platform has all of them.
+_SIGNAL_LABELS = {
     "SIGINT": "Ctrl-C",
     "SIGTERM": "SIGTERM",
     "SIGHUP": "a lost terminal",
@@ -15,21 +16,54 @@ _SIGNALS = {
 
 @contextmanager
 def stopping_on_signals(stop: Callable[[str], object]) -> Iterator[None]:
-    """Ctrl-C and its like call `stop` with the reason, in a thread of its own."""
-    if threading.current_thread() is not threading.main_thread():
+    """Within the context, answer a termination signal by calling `stop` with the reason.
+
+    `stop` is called in a new thread. Outside the main thread, where Python allows no signal
+    handlers, the context does nothing.
+    """
+    if not _in_main_thread():
         yield
         return
-    names = {getattr(signal, key): name for key, name in _SIGNALS.items() if hasattr(signal, key)}
+    labels = {
+        getattr(signal, name): label
+        for name, label in _SIGNAL_LABELS.items()
+        if hasattr(signal, name)
+    }
+    hang_up = getattr(signal, "SIGHUP", None)
+    if hang_up is not None and signal.getsignal(hang_up) == signal.SIG_IGN:
+        del labels[hang_up]  # started under nohup, in order to outlive the terminal
 
     def handle(number: int, _: object) -> None:
-        # Not here: this thread may be holding a link's lock.
-        threading.Thread(target=stop, args=(f"stopped by {names[number]}",)).start()
+        # The interrupted thread may hold a link's lock, which `stop` could need.
+        threading.Thread(target=stop, args=(f"stopped by {labels[number]}",)).start()
 
-    if (hang_up := getattr(signal, "SIGHUP", None)) and signal.getsignal(hang_up) == signal.SIG_IGN:
-        del names[hang_up]  # under nohup
-    before = {number: signal.signal(number, handle) for number in names}
+    previous_handlers = {number: signal.signal(number, handle) for number in labels}
     try:
         yield
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def termination_as_interrupt() -> Iterator[None]:
+    """Within the context, make SIGTERM and SIGHUP raise KeyboardInterrupt, so that clean-up runs.
+
+    A signal that is ignored or has a handler already is left as it is.
+    """
+    if not _in_main_thread():
+        yield
+        return
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    unhandled = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

@@ -1,4 +1,4 @@
-"""Whether a run can go on: the bench must be the one that it began on."""
+"""Checking that an unfinished run can be resumed: its bench and its points must be unchanged."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,32 +14,44 @@ from gonio.config.presets import BenchLike, load_bench
 from gonio.errors import RefusedError
 from gonio.storage.run import Run
 
-# How the instruments are reached, and how long to wait, may have had to change.
-_MAY_DIFFER = (
-    *("address", "baud", "timeout_s", "clock", "feedback_address", "lab"),
-    *("max_wait_s", "max_bracket_s", "max_warm_up_s", "stable_rel", "rated_hours"),
-)
+# These do not affect a result, and curing the fault that stopped a run may mean changing them.
+_KEYS_THAT_MAY_CHANGE = {
+    "address",
+    "baud",
+    "clock",
+    "feedback_address",
+    "lab",
+    "max_bracket_s",
+    "max_wait_s",
+    "max_warm_up_s",
+    "rated_hours",
+    "stable_rel",
+    "timeout_s",
+}
 
 
 def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
+    """Check a stored run's scan again, on the bench as it is now.
+
+    Args:
+        run: The unfinished run.
+        bench: The bench to resume on; by default, the one that the run began on.
+
+    Raises:
+        RefusedError: The run is not a scan, the bench's settings have changed, or this version of
+            gonio plans other points than those stored.
+    """
     if run.scan is None or run.setup.kind != "scan":
         raise RefusedError(
             f"{run.path}: only a scan can be resumed, and this is a {run.setup.kind} run"
         )
-    present, original = run.bench, Path(run.setup.bench_path)
-    if bench is not None:
-        present = load_bench(bench)
-    elif original.is_file():
-        # The user has not named this file, so no driver of the lab's own is imported from it.
-        files = Files.open(original)
-        present = Bench.from_files(files)
-        files.folder = None if _has_own_code(present) else files.folder
-    if changed := next(differences(run.bench.model_dump(), present.model_dump()), None):
+    current = _current_bench(run, bench)
+    if changed := next(changed_keys(run.bench.model_dump(), current.model_dump()), None):
         raise RefusedError(
-            f"{present.files.name}: {changed} has changed since {run.path} began. Restore it, or "
+            f"{current.files.name}: {changed} has changed since {run.path} began. Restore it, or "
             "begin a new run; `gonio evaluate --bench` applies new values afterwards"
         )
-    checked = CheckedScan(run.scan, present)
+    checked = CheckedScan(run.scan, current)
     stored, planned = run.setup.points, checked.context.points
     if not (
         np.array_equal(stored.angles_deg, planned.angles_deg)
@@ -53,14 +65,34 @@ def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
     return checked
 
 
-def _has_own_code(bench: Bench) -> bool:
+def _current_bench(run: Run, bench: BenchLike | None) -> Bench:
+    """Return the bench that was named, or else the run's bench file, or else the stored copy."""
+    if bench is not None:
+        return load_bench(bench)
+    original_path = Path(run.setup.bench_path)
+    if not original_path.is_file():
+        return run.bench
+    files = Files.open(original_path)
+    current = Bench.from_files(files)
+    if _names_lab_code(current):
+        # The path comes from the run file and not from the user, so no code is imported from there.
+        files.folder = None
+    return current
+
+
+def _names_lab_code(bench: Bench) -> bool:
+    """Whether any driver or simulator is a lab's own, which is written as `module:Class`."""
     return any(":" in each.driver + (each.simulator or "") for each in bench.instruments.values())
 
 
-def differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
+def changed_keys(old: Any, new: Any, prefix: str = "") -> Iterator[str]:
+    """Yield the dotted key of each value that differs between two nested dicts of settings.
+
+    Keys that may change during a run, such as addresses and timeouts, are skipped.
+    """
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:
-            if key not in _MAY_DIFFER:
-                yield from differences(old.get(key), new.get(key), f"{place}.{key}")
+            if key not in _KEYS_THAT_MAY_CHANGE:
+                yield from changed_keys(old.get(key), new.get(key), f"{prefix}.{key}")
     elif old != new:
-        yield place.lstrip(".")
+        yield prefix.lstrip(".")

@@ -1,4 +1,8 @@
-"""What campaigns and queues share: going on with a run, and a change of sample between two."""
+"""Helpers for measuring several runs in a row, as campaigns, the queue and the console do.
+
+They find a run that was begun earlier, have the sample changed between runs, and put out the
+lamps that were kept burning.
+"""
 
 from collections.abc import Hashable
 from pathlib import Path
@@ -16,29 +20,43 @@ from gonio.storage.writer import read_any
 
 
 def begun_run(path: Path, scan: Scan | None, simulation: Simulation | None) -> Run | None:
-    """The run of that name, if there is one. It is refused unless it is the one that is meant."""
+    """Return the run at `path`, finished or not, or None if none was begun there.
+
+    Raises:
+        RefusedError: The run is simulated and `simulation` is None, or the reverse. Or a `scan`
+            is given, and the run measures another.
+    """
     if not (path.exists() or journal_path(path).exists()):
         return None
     run = read_any(path)
-    # Resuming follows the run, and a real one must not move a robot where all should be simulated.
+    # A run is resumed as it was begun, so a real one would move the robot despite --simulate.
     if (run.setup.seed is None) != (simulation is None):
         cause = "with" if simulation is None else "without"
         raise RefusedError(f"{path}: was begun {cause} --simulate")
-    if scan is not None and not (
-        (stored := run.scan) is not None
-        and stored.model_dump() == scan.model_dump()
-        and stored.angles_deg.tolist() == scan.angles_deg.tolist()
-    ):
+    if scan is not None and not _is_same_scan(run.scan, scan):
         raise RefusedError(f"{path}: is a run of another scan, and nothing overwrites a run")
     return run
 
 
+def _is_same_scan(stored: Scan | None, scan: Scan) -> bool:
+    return (
+        stored is not None
+        and stored.model_dump() == scan.model_dump()
+        # The geometries may come from a table, of which the dump holds only the name.
+        and stored.angles_deg.tolist() == scan.angles_deg.tolist()
+    )
+
+
 def put_out_lamps(bench: Bench, simulation: Simulation | None, names: set[str]) -> list[str]:
-    """Those that earlier runs left burning. Returns a warning for each that may still burn."""
+    """Put out the lamps of the named sources, which earlier runs have left burning.
+
+    Returns:
+        A warning for each lamp that may still be burning.
+    """
     if not names:
         return []
     try:
-        session = idle_session(bench, simulation and Simulation())
+        session = idle_session(bench, Simulation() if simulation else None)
     except GonioError as error:
         return [f"the lamps may still be burning: {error}"]
     warnings, supervisor = [], session.rig.supervisor
@@ -50,30 +68,35 @@ def put_out_lamps(bench: Bench, simulation: Simulation | None, names: set[str]) 
             except GonioError as error:
                 warnings.append(f"the lamp {name!r} may still be burning: {error}")
             else:
-                lamp.lit_here = True
+                lamp.lit_here = True  # so that closing the session puts it out
     return warnings + supervisor.unsafe
 
 
 def mounting_key(scan: Scan) -> Hashable:
-    """Equal for scans between which the sample can stay where it is."""
+    """Return a key that is equal for scans between which the sample can stay on the holder."""
     sample = scan.sample
     by_edge = scan.scan.measured.held_by_edge
     return sample.name, sample.size_mm, sample.thickness_mm, sample.wedge_deg, by_edge
 
 
 def ask_for_sample(measurement: Measurement, again: bool = False) -> None:
-    """Asks before the first move, since paths are checked for this run's sample alone."""
+    """Make a measurement begin by asking the operator to mount its sample.
+
+    The request comes before the first move, since paths are checked for collisions with this
+    run's sample only. With `again`, the operator is asked to take it off and mount it anew.
+    """
     rig, scan = measurement.rig, measurement.checked.scan
-    what = f"the sample {scan.sample.name!r}"
-    mount, text = "sample", f"Take {what} off and mount it again"
+    sample = f"the sample {scan.sample.name!r}"
     if scan.reference:  # the run itself asks for standard and sample in turn
         mount, text = "nothing", "Take off whatever is on the holder"
-    elif not again:
+    elif again:
+        mount, text = "sample", f"Take {sample} off and mount it again"
+    else:
         by_edge = " by its edge" if scan.scan.measured.held_by_edge else ""
-        text = f"See that {what} is mounted{by_edge}"
+        mount, text = "sample", f"See that {sample} is mounted{by_edge}"
 
-    def job() -> Task[None]:
+    def ask() -> Task[None]:
         yield from rig.ask(f"{text}, then leave the cell", mount=mount)
         measurement.log.add(f"the operator has confirmed: {text}")
 
-    measurement.first = job
+    measurement.first = ask

@@ -1,4 +1,4 @@
-"""The operator of a real bench, asked at the terminal."""
+"""Asking the operator of a real bench at the terminal."""
 
 import sys
 import threading
@@ -10,28 +10,36 @@ from gonio.devices.operator import OperatorRequest
 
 
 class TerminalOperator:
-    """One thread reads the answers, so that a question which a pause took back swallows none."""
+    """Prints each request on standard error, and takes Enter as its confirmation.
+
+    A pause can withdraw a request while a thread is still blocked reading standard input. A second
+    reader would compete with it for the next line, so there is only ever one, and its line
+    confirms the latest request.
+    """
 
     def __init__(self) -> None:
         self._answer: Future[None] = Future()
         self._reader: threading.Thread | None = None
 
     def __call__(self, request: OperatorRequest) -> "Future[None]":
-        _drop_typed_ahead()
-        with suppress(OSError):  # then nobody answers either
+        """Print a request, and return a future that completes when Enter is pressed."""
+        _discard_pending_input()
+        with suppress(OSError):  # if the terminal is gone, the reader reports it
             print(f"\a>>> {request.text}. Then press Enter.", file=sys.stderr, flush=True)
         answer = self._answer = Future[None]()
         if self._reader is None:
-            self._reader = threading.Thread(target=self._read, daemon=True)
+            self._reader = threading.Thread(target=self._read_answer, daemon=True)
             self._reader.start()
         return answer
 
-    def _read(self) -> None:
+    def _read_answer(self) -> None:
+        """Wait for a line and confirm the latest request, or fail it if the input has ended."""
         line = ""
-        with suppress(OSError, ValueError, AttributeError):
+        with suppress(OSError, ValueError, AttributeError):  # stdin is lost, closed or None
             line = sys.stdin.readline()
-        answer, self._reader = self._answer, None
-        with suppress(InvalidStateError):
+        answer = self._answer
+        self._reader = None
+        with suppress(InvalidStateError):  # the request was withdrawn
             if line:
                 answer.set_result(None)
             else:
@@ -40,8 +48,11 @@ class TerminalOperator:
                 )
 
 
-def _drop_typed_ahead() -> None:
-    """An Enter that was pressed earlier must not start the robot with someone in the cell."""
+def _discard_pending_input() -> None:
+    """Discard what was typed before the request.
+
+    An Enter that was pressed earlier must not start the robot with someone in the cell.
+    """
     with suppress(Exception):
         if sys.platform == "win32":
             import msvcrt

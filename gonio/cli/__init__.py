@@ -1,4 +1,8 @@
-"""The command line. Each command imports what it needs when it runs, so that all start quickly."""
+"""The `gonio` command line.
+
+Each command is a function whose docstring is its help text. It imports what it needs only when it
+runs, so that help and refusals of bad input do not wait for NumPy, Bluesky or Matplotlib.
+"""
 
 import os
 import sys
@@ -60,8 +64,8 @@ for command in (
     app.command(cls=results.ExportCommand if command is results.export else None)(command)
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(requested: bool) -> None:
+    if requested:
         print(f"gonio {gonio.__version__}")
         raise typer.Exit
 
@@ -73,26 +77,41 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Takes the options that stand before a command."""
+    """Declare the options that come before a command."""
 
 
 def main(arguments: list[str] | None = None) -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(encoding="utf-8", errors="backslashreplace")  # also into a Windows pipe
+    """Run a command and exit with its status. An expected error is shown without a traceback.
+
+    Args:
+        arguments: The words after `gonio`; by default, those of this process.
+    """
+    _use_utf8_output()
     try:
         try:
             app(arguments, prog_name="gonio")
         finally:
-            if sys.stdout:
+            if sys.stdout:  # flushed here, so that a failure to write is caught below
                 sys.stdout.flush()
     except GonioError as error:
         print(f"gonio: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
-    except OSError as error:  # such as a full disk behind the output
+    except OSError as error:  # such as output that is redirected to a full disk
         if not isinstance(error, BrokenPipeError):
             print(f"gonio: {error}", file=sys.stderr)
-        with suppress(OSError):  # Python would try to write the rest as it exits
-            output = sys.stdout.fileno()
-            os.dup2(os.open(os.devnull, os.O_WRONLY), output)
+        _discard_output()
         sys.exit(1)
+
+
+def _use_utf8_output() -> None:
+    """Write UTF-8 everywhere. A pipe on Windows would otherwise fail at the first Greek letter."""
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
+def _discard_output() -> None:
+    """Point standard output at the null device, or Python's flush at exit would fail again."""
+    with suppress(OSError):
+        descriptor = sys.stdout.fileno()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)

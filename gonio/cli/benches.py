@@ -1,4 +1,4 @@
-"""gonio benches and init."""
+"""The commands `gonio benches` and `gonio init`, which list the presets and copy one to edit."""
 
 import re
 from pathlib import Path
@@ -23,21 +23,7 @@ def init(
     bench: Annotated[str, Option("--bench", metavar="NAME", help="The preset to start from.")],
 ) -> None:
     """Write a bench.toml and a scan.toml to edit."""
-    from gonio.config.presets import load_bench, preset_paths
-    from gonio.config.scan import load_scan
-    from gonio.devices.drivers.catalog import driver_class
-
-    scan_path = preset_paths(bench)[1]
-    preset, scan = load_bench(str(preset_paths(bench)[0])), load_scan(scan_path)
-
-    def with_address(header: re.Match[str]) -> str:
-        example = getattr(driver_class(preset, header[1]), "EXAMPLE_ADDRESS", "")
-        return f"{header[0]}\n# address = '{example}'"
-
-    text = re.sub(r"(?m)^\[instruments\.(\w+)\].*$", with_address, preset.files.text)
-    files = {"bench.toml": text.encode(), "scan.toml": scan_path.read_bytes()}
-    if scan.reference:
-        files[scan.reference.certificate] = scan.files.read(scan.reference.certificate)
+    files = _starter_files(bench)
     try:
         for name in files:
             if (folder / name).exists():
@@ -50,3 +36,23 @@ def init(
     print(f"wrote {', '.join(files)} in {folder}. From there, try:")
     print("  gonio run scan.toml --bench bench.toml --out run.h5 --simulate")
     print("For real instruments, fill in their addresses and run gonio doctor --bench bench.toml")
+
+
+def _starter_files(preset: str) -> dict[str, bytes]:
+    """Return a preset's bench file, its example scan and any certificate, by file name."""
+    from gonio.config.presets import load_bench, preset_paths
+    from gonio.config.scan import load_scan
+    from gonio.devices.drivers.catalog import driver_class
+
+    bench_path, scan_path = preset_paths(preset)
+    bench, scan = load_bench(str(bench_path)), load_scan(scan_path)
+
+    def add_example_address(header: re.Match[str]) -> str:
+        example = getattr(driver_class(bench, header[1]), "EXAMPLE_ADDRESS", "")
+        return f"{header[0]}\n# address = '{example}'"
+
+    text = re.sub(r"(?m)^\[instruments\.(\w+)\].*$", add_example_address, bench.files.text)
+    files = {"bench.toml": text.encode(), "scan.toml": scan_path.read_bytes()}
+    if scan.reference:
+        files[scan.reference.certificate] = scan.files.read(scan.reference.certificate)
+    return files

@@ -1,4 +1,4 @@
-"""gonio campaign."""
+"""The command `gonio campaign`, which measures a list of scans."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from gonio.cli import options
-from gonio.cli.services import TiledUrl, streaming
+from gonio.cli.output import print_message, print_notes
+from gonio.cli.services import TiledUrl, open_tiled_feed
 from gonio.errors import StoppedError
 
 if TYPE_CHECKING:
     from gonio.acquisition.measurement import Measurement
+    from gonio.campaign.layout import CampaignLayout
     from gonio.storage.run import Run
 
 
@@ -25,36 +27,47 @@ def campaign(
 ) -> None:
     """Measure a list of scans, or pick one up where it stopped."""
     from gonio.acquisition.simulating import simulation_from
-    from gonio.cli.result_text import tell, tell_notes
     from gonio.config.campaign import Campaign
-    from gonio.report.wording import format_duration, format_point_count
 
-    simulation, described = simulation_from(simulate, seed, ideal, fault or ()), Campaign.load(path)
+    simulation = simulation_from(simulate, seed, ideal, fault or ())
+    loaded = Campaign.load(path)
+    # These are slow to import, so bad input is refused first.
     from gonio.campaign.layout import CampaignLayout
     from gonio.campaign.runner import CampaignRunner
-    from gonio.cli.progress_display import run_watched  # slow, so after what may be refused
+    from gonio.cli.progress_display import run_with_progress
 
-    steps = CampaignLayout(described, simulation)
-    tell_notes(steps.notes, steps.warnings)
-    say = print if check else tell
-    for name, (first, *others), _ in steps.series:
-        checked = first.checked
-        duration = format_duration(checked.duration_s)
-        size = f"{1 + len(others)} × {format_point_count(checked.points)}, {duration}"
-        say(f"{name}: {checked.scan.sample.name}, {size} each")
-    total_s = sum(step.checked.duration_s for step in steps)
-    say(f"about {format_duration(total_s)} in all, once the lamps are warm")
+    layout = CampaignLayout(loaded, simulation)
+    print_notes(layout.notes, layout.warnings)
     if check:
+        print(_format_overview(layout))
         return
-    with streaming(tiled) as feed:
+    print_message(_format_overview(layout))
+    with open_tiled_feed(tiled) as feed:
 
         def measure(measurement: "Measurement") -> "Run":
-            with feed.following(measurement):
-                return run_watched(measurement, results=False)
+            with feed.streaming(measurement):
+                return run_with_progress(measurement, show_results=False)
 
-        conductor = CampaignRunner(steps, None, measure, tell, feed.send_later)
+        runner = CampaignRunner(
+            layout, measure=measure, notify=print_message, on_combined=feed.send_later
+        )
         try:
-            print(conductor.run())
+            print(runner.run())
         except StoppedError:
-            print(conductor.summary)
+            print(runner.summary)
             raise
+
+
+def _format_overview(layout: "CampaignLayout") -> str:
+    """Return a line with the size and duration of each entry, and one with the total."""
+    from gonio.report.wording import format_duration, format_point_count
+
+    lines = []
+    for entry in layout.entries:
+        checked = entry.checked
+        size = f"{len(entry.runs)} × {format_point_count(checked.points)}"
+        duration = format_duration(checked.duration_s)
+        lines.append(f"{entry.name}: {checked.scan.sample.name}, {size}, {duration} each")
+    total_s = sum(run.checked.duration_s for run in layout.runs)
+    lines.append(f"about {format_duration(total_s)} in all, once the lamps are warm")
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""gonio characterize."""
+"""The command `gonio characterize`, which measures a property of the bench itself."""
 
 import json
 import os
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from gonio.cli import options
+from gonio.cli.output import print_message, print_notes, print_table
 
 if TYPE_CHECKING:
     from gonio.acquisition.characterizing import Characterization, CharacterizationResult
@@ -34,54 +35,55 @@ def characterize(
     """Measure a part of the bench's own budget, and write a calibration record."""
     from gonio.acquisition.characterizing import Characterization
     from gonio.acquisition.simulating import simulation_from
-    from gonio.cli.result_text import tell, tell_notes
     from gonio.report.wording import format_duration
 
     simulation = simulation_from(simulate, seed, ideal, fault or ())
-    begun = Characterization.begin(what, bench, out, scan, simulation)
-    tell_notes(begun.setup.notes, begun.session.warnings)
-    tell(f"{what}: about {format_duration(begun.progress.left_s)} of bench time")
-    begun.log.listeners.append(lambda event: tell(f"log: {event.text}"))
-    tenths = [0]
+    characterization = Characterization.begin(what, bench, out, scan, simulation)
+    progress = characterization.progress
+    print_notes(characterization.setup.notes, characterization.session.warnings)
+    print_message(f"{what}: about {format_duration(progress.left_s)} of bench time")
+    characterization.log.listeners.append(lambda entry: print_message(f"log: {entry.text}"))
+    last_tenth = 0
 
-    def watch(_: "Characterization") -> None:
-        if tenths[-1] < (tenth := int(10 * begun.progress.share)) < 10:
-            tenths.append(tenth)
-            tell(f"{begun.progress.share:.0%} done")
+    def print_progress(_: "Characterization") -> None:
+        nonlocal last_tenth
+        tenth = int(10 * progress.share)
+        if last_tenth < tenth < 10:
+            last_tenth = tenth
+            print_message(f"{progress.share:.0%} done")
 
-    done = begun.complete(watch)
-    _print_findings(done)
-    _print_adoption(
-        done, None if begun.experiment.bench.files.name.startswith("preset ") else Path(bench)
-    )
-    tell(
-        f"wrote {done.run.path} and {done.plot}, after {format_duration(begun.history.duration_s)}"
-    )
+    result = characterization.complete(print_progress)
+    _print_estimates(result)
+    is_preset = characterization.experiment.bench.files.name.startswith("preset ")
+    _print_records(result, None if is_preset else Path(bench))
+    duration = format_duration(characterization.history.duration_s)
+    print_message(f"wrote {result.run.path} and {result.plot}, after {duration}")
 
 
-def _print_findings(done: "CharacterizationResult") -> None:
-    from gonio.cli.result_text import print_table
-
-    run = done.run
-    marks = ", SIMULATED" * run.simulated
-    print(f"{run.setup.kind} of {run.bench.name}{marks}. Standard uncertainties in brackets.")
-    rows = [
-        (name, str(each), f"mostly {max(each.parts, key=each.parts.__getitem__)}" * (each.u > 0))
-        for name, each in done.estimates.items()
-    ]
+def _print_estimates(result: "CharacterizationResult") -> None:
+    """Print each estimate with the largest part of its uncertainty, and then the remarks."""
+    run = result.run
+    mark = ", SIMULATED" if run.simulated else ""
+    print(f"{run.setup.kind} of {run.bench.name}{mark}. Standard uncertainties in brackets.")
+    rows = []
+    for name, estimate in result.estimates.items():
+        largest = max(estimate.parts, key=estimate.parts.__getitem__)
+        rows.append((name, str(estimate), f"mostly {largest}" if estimate.u > 0 else ""))
     print_table(rows, left=(0, 1, 2))
-    for remark in done.remarks:
+    for remark in result.remarks:
         print(textwrap.fill(remark, 100))
 
 
-def _print_adoption(done: "CharacterizationResult", bench_file: Path | None) -> None:
+def _print_records(result: "CharacterizationResult", bench_file: Path | None) -> None:
+    """List the new calibration records, and the line with which a bench file adopts them."""
     from gonio.characterization.kinds import UNNAMED
     from gonio.config.calibrations import Calibration
     from gonio.config.files import Files
 
-    run, names = done.run, list(done.run.bench.calibrations)
+    run = result.run
+    calibrations = list(run.bench.calibrations)
     print()
-    for path, summary in done.records.items():
+    for path, summary in result.records.items():
         files = Files.open(path)
         record = files.validate(Calibration, files.toml())
         print(f"{path}, valid until {record.valid_until}: {summary}")
@@ -92,19 +94,22 @@ def _print_adoption(done: "CharacterizationResult", bench_file: Path | None) -> 
             print(f"  A bench that adopts it measures only the sample {record.sample!r}.")
         for name, old in zip(run.bench.calibrations, run.bench.records, strict=True):
             if record.replaces(old):
-                names.remove(name)
-        names.append(_as_named(path, bench_file))
-    if tuple(names) == run.bench.calibrations:
+                calibrations.remove(name)
+        calibrations.append(_path_for_bench_file(path, bench_file))
+    if tuple(calibrations) == run.bench.calibrations:
         return
     where = bench_file or f"the bench file that `gonio init DIR --bench {run.bench.name}` writes"
     print(f"To adopt this, put above the first [section] of {where}:")
-    print(f"  calibrations = {json.dumps(names, ensure_ascii=False)}")
+    print(f"  calibrations = {json.dumps(calibrations, ensure_ascii=False)}")
     if run.setup.seed is not None:
         print(f"Each seed simulates another instrument: go on with --seed {run.setup.seed}.")
 
 
-def _as_named(path: Path, bench_file: Path | None) -> str:
-    """A bench file names others relative to itself."""
-    folder, whole = bench_file and bench_file.resolve().parent, Path(os.path.realpath(path))
-    near = folder and whole.is_relative_to(folder)
-    return (whole.relative_to(folder) if folder and near else whole).as_posix()
+def _path_for_bench_file(path: Path, bench_file: Path | None) -> str:
+    """Return a path relative to the bench file's folder if it lies within, and else absolute."""
+    absolute = Path(os.path.realpath(path))
+    if bench_file is not None:
+        folder = bench_file.resolve().parent
+        if absolute.is_relative_to(folder):
+            return absolute.relative_to(folder).as_posix()
+    return absolute.as_posix()

@@ -1,4 +1,4 @@
-"""gonio compare."""
+"""The command `gonio compare`, which evaluates a comparison between laboratories."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,12 +7,13 @@ from typer import Argument, Option
 
 import gonio
 from gonio.cli import options
+from gonio.cli.output import print_message, print_notes, print_table
 
 if TYPE_CHECKING:
     from gonio.comparison import Comparison
     from gonio.report.table import TextTable
 
-_MOST_ROWS = 200
+_MAX_ROWS = 200
 
 
 def compare(
@@ -23,7 +24,7 @@ def compare(
         str,
         Option("--method", metavar="METHOD", help="weighted-mean, ccpr or mandel-paule."),
     ],
-    json: options.Json = False,
+    as_json: options.Json = False,
     out: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report.")] = None,
     isotropic: Annotated[
         bool,
@@ -32,7 +33,6 @@ def compare(
 ) -> None:
     """Compare laboratories: reference values and degrees of equivalence."""
     from gonio import comparison
-    from gonio.cli.result_text import tell, tell_notes
     from gonio.comparison.methods import check_method
 
     check_method(method)
@@ -46,42 +46,41 @@ def compare(
         from gonio.report.pages import write_page
 
         write_page(comparison_html(compared, [path.as_posix() for path in files], notes), out)
-    tell_notes(notes)
-    if json:
-        tell_notes(["some or all of the data are simulated"] * compared.simulated)
+    print_notes(notes)
+    if as_json:
+        if compared.simulated:
+            print_notes(["some or all of the data are simulated"])
         print(comparison.to_json(compared))
     else:
         _print_comparison(compared)
     if out:
-        tell(f"wrote {out}")
+        print_message(f"wrote {out}")
 
 
 def _print_comparison(compared: "Comparison") -> None:
+    """Print the verdict and the tables of a comparison."""
     from gonio.report import comparison_tables as tables
 
-    print(
-        f"{tables.quantities_of(compared)}, by {compared.method}"
-        + ", SIMULATED" * compared.simulated
-    )
+    mark = ", SIMULATED" if compared.simulated else ""
+    print(f"{tables.quantities_of(compared)}, by {compared.method}{mark}")
     print(f"{tables.verdict(compared)}. u is a standard uncertainty; U(d) has k = 2.")
-    _print("Reference values", tables.references_table(compared))
+    _print_section("Reference values", tables.references_table(compared))
     evaluated = tables.with_consensus(compared)
     if len(evaluated) <= tables.MOST_DETAILED:
         for group, result in evaluated:
-            _print(
+            _print_section(
                 tables.format_measurand(group.measurand), tables.equivalence_table(group, result)
             )
     else:
         print("\nEach degree of equivalence is in --json and in the report.")
     if len(evaluated) > 1:
-        _print("Participants", tables.participants_table(compared))
-    _print("Compatibility of 0:45 and 45:0 (k = 2)", tables.compatibility_table(compared))
-    _print("Unmatched: fewer than two labs in the mean", tables.unmatched_table(compared))
+        _print_section("Participants", tables.participants_table(compared))
+    _print_section("Compatibility of 0:45 and 45:0 (k = 2)", tables.compatibility_table(compared))
+    _print_section("Unmatched: fewer than two labs in the mean", tables.unmatched_table(compared))
 
 
-def _print(heading: str, table: "TextTable") -> None:
-    from gonio.cli.result_text import print_table
-
+def _print_section(heading: str, table: "TextTable") -> None:
+    """Print a table under a heading, unless it is empty."""
     if table.rows:
         print(f"\n{heading}")
-        print_table([table.header, *table.truncated(_MOST_ROWS).rows], table.left)
+        print_table([table.header, *table.truncated(_MAX_ROWS).rows], table.left)

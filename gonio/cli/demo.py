@@ -1,6 +1,5 @@
-"""gonio demo."""
+"""The command `gonio demo`, which measures two built-in scans on a simulated bench."""
 
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +22,7 @@ _SCANS: dict[str, dict[str, Any]] = {
         },
     },
 }
-_BUDGET_POINT = 9
+_BUDGET_POINT = 9  # of the cut: 60,0:50,90, the farthest out of plane
 
 
 def demo(
@@ -32,14 +31,13 @@ def demo(
     ] = None,
 ) -> None:
     """Measure a spectrum and an out-of-plane cut on a simulated bench."""
-    from gonio.cli.progress_display import run_watched
+    from gonio.cli.progress_display import run_with_progress
     from gonio.cli.result_text import print_budget, print_results
     from gonio.report.figures import save_figure
     from gonio.report.plots import side_by_side
     from gonio.storage.runfile import require_new
 
-    names = (Path("gonio-demo" if number == 1 else f"gonio-demo-{number}") for number in count(1))
-    folder = out or next(name for name in names if not name.exists())
+    folder = out or _unused_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -49,7 +47,7 @@ def demo(
     runs = []
     for name, scan in _SCANS.items():
         measurement = gonio.begin(scan, "rosi", folder / f"{name}.h5", simulate=True)
-        runs.append(run_watched(measurement, results=False))
+        runs.append(run_with_progress(measurement, show_results=False))
         print_results(runs[-1])
         print()
     print_budget(runs[-1], _BUDGET_POINT)
@@ -57,3 +55,12 @@ def demo(
     print(
         f"\nThe runs and the plot demo.png are in {folder}. Next: gonio init mybench --bench rosi"
     )
+
+
+def _unused_folder() -> Path:
+    """Return the first of gonio-demo, gonio-demo-2, and so on, that does not exist."""
+    folder, number = Path("gonio-demo"), 1
+    while folder.exists():
+        number += 1
+        folder = Path(f"gonio-demo-{number}")
+    return folder

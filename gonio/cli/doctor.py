@@ -1,11 +1,15 @@
-"""gonio doctor."""
+"""The command `gonio doctor`, which checks a bench's instruments without moving anything."""
 
 import datetime
 import textwrap
+from typing import TYPE_CHECKING
 
 from typer import Exit
 
 from gonio.cli import options
+
+if TYPE_CHECKING:
+    from gonio.acquisition.doctor import Finding
 
 
 def doctor(
@@ -15,21 +19,33 @@ def doctor(
     from gonio.acquisition.simulating import simulation_from
     from gonio.config.presets import load_bench
 
-    simulation, described = simulation_from(simulate, faults=fault or ()), load_bench(bench)
-    from gonio.acquisition.doctor import examine, idle_session  # slow, so after what may be refused
+    simulation = simulation_from(simulate, faults=fault or ())
+    loaded = load_bench(bench)
+    # This is slow to import, so bad input is refused first.
+    from gonio.acquisition.doctor import examine, idle_session
 
-    width, amiss = max(map(len, ["calibrations", *described.instruments])), []
-    indent = " " * (width + 10)
-    with idle_session(described, simulation) as session:
-        print(f"{described.name}{', SIMULATED' * (simulate or described.simulated)}")
+    subject_width = max(map(len, ["calibrations", *loaded.instruments]))
+    faulty = []
+    with idle_session(loaded, simulation) as session:
+        mark = ", SIMULATED" if simulate or loaded.simulated else ""
+        print(f"{loaded.name}{mark}")
         for finding in examine(session, datetime.date.today()):
-            first, *others = [*filter(None, [finding.found]), *finding.problems] or [""]
-            state = "PROBLEM" if finding.problems else "ok"
-            lines = [f"{state:8}{finding.subject:{width}}  {first}"]
-            lines += [indent + problem for problem in others]
-            lines += [indent + line for text in finding.advice for line in textwrap.wrap(text, 76)]
-            print("\n".join(lines), flush=True)
-            amiss += [finding.subject] * bool(finding.problems)
-    print(f"Needs attention: {', '.join(amiss)}." if amiss else "All is well.")
-    if amiss:
+            print(_format_finding(finding, subject_width), flush=True)
+            if finding.problems:
+                faulty.append(finding.subject)
+    if faulty:
+        print(f"Needs attention: {', '.join(faulty)}.")
         raise Exit(1)
+    print("All is well.")
+
+
+def _format_finding(finding: "Finding", subject_width: int) -> str:
+    """Return the state and the subject, with what was found, problems and advice beside them."""
+    details = [finding.found] if finding.found else []
+    details += finding.problems
+    for paragraph in finding.advice:
+        details += textwrap.wrap(paragraph, 76)
+    state = "PROBLEM" if finding.problems else "ok"
+    label = f"{state:8}{finding.subject:{subject_width}}  "
+    indent = " " * len(label)
+    return label + f"\n{indent}".join(details)

@@ -1,4 +1,4 @@
-"""gonio report and plot."""
+"""The commands `gonio report` and `gonio plot`, which present a run as a page or a picture."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,6 +7,7 @@ from typer import Option
 
 import gonio
 from gonio.cli import options
+from gonio.cli.output import print_message
 
 
 def report(
@@ -16,12 +17,11 @@ def report(
     ] = None,
 ) -> None:
     """Write the calibration report: one HTML file that prints on A4."""
-    from gonio.cli.result_text import tell
     from gonio.report.certificate import write_report
 
     write_report(gonio.open_run(path), out)
     if out:
-        tell(f"wrote {out}")
+        print_message(f"wrote {out}")
 
 
 def plot(
@@ -33,9 +33,8 @@ def plot(
     ] = None,
 ) -> None:
     """Save the plots of the report as one picture."""
-    from gonio.cli.result_text import tell
     from gonio.report.figures import save_figure
     from gonio.report.plots import overview
 
     save_figure(overview(gonio.open_run(path), only or ()), out)
-    tell(f"wrote {out}")
+    print_message(f"wrote {out}")

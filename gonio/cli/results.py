@@ -1,4 +1,4 @@
-"""gonio evaluate, budget and export."""
+"""The commands `gonio evaluate`, `gonio budget` and `gonio export`, which work on stored runs."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +8,7 @@ from typer.core import TyperCommand
 
 import gonio
 from gonio.cli import options
+from gonio.cli.output import print_message, print_notes
 from gonio.errors import RefusedError
 from gonio.model.quantities import QUANTITIES
 
@@ -28,20 +29,20 @@ def evaluate(
     ] = None,
 ) -> None:
     """Evaluate a run again, or a table of readings from other software."""
-    from gonio.cli.result_text import print_results, tell, tell_notes
+    from gonio.cli.result_text import print_results
 
     run = gonio.evaluate(
         source, out, bench=bench, scan=scan, quantity=quantity, monte_carlo=monte_carlo
     )
-    tell_notes(run.setup.notes)
+    print_notes(run.setup.notes)
     print_results(run)
-    tell(f"wrote {run.path}")
+    print_message(f"wrote {run.path}")
 
 
 def budget(
     path: options.RunFile,
     point: Annotated[int, Option(metavar="N", help="Counted from 0, as in the results.")] = 0,
-    every: Annotated[bool, Option("--all", help="List negligible inputs too.")] = False,
+    show_all: Annotated[bool, Option("--all", help="List negligible inputs too.")] = False,
     target: Annotated[
         float | None, Option(metavar="U_REL", help="Say how many readings would reach this.")
     ] = None,
@@ -51,11 +52,11 @@ def budget(
 
     if target is not None and not 0 < target < 1:
         raise RefusedError(f"--target is a relative uncertainty such as 0.002, not {target:g}")
-    print_budget(gonio.open_run(path), point, every, target)
+    print_budget(gonio.open_run(path), point, show_all, target)
 
 
 class ExportCommand(TyperCommand):
-    """Lists the formats in the help. Only then are they imported, which takes a while."""
+    """Ends the help of `gonio export` with the formats, importing them only when it is shown."""
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
         from gonio.formats.export import export_formats
@@ -81,12 +82,11 @@ def export(
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, standard output.")] = None,
 ) -> None:
     """Write a run in another format."""
-    from gonio.cli.result_text import tell
     from gonio.formats.export import write_export
 
     run = gonio.open_run(path)
     write_export(run, format, out)
     if format == "readings" and run.setup.kind == "combined":
-        tell(f"note: {path} is a mean, and the readings are in its single runs")
+        print_message(f"note: {path} is a mean, and the readings are in its single runs")
     if not run.complete:
-        tell(f"note: {path} is unfinished, and was exported as far as it got")
+        print_message(f"note: {path} is unfinished, and was exported as far as it got")

@@ -1,4 +1,4 @@
-"""gonio check, run and resume."""
+"""The commands `gonio check`, `gonio run` and `gonio resume`, which check and measure a scan."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,8 @@ from typer import Exit, Option
 
 import gonio
 from gonio.cli import options
-from gonio.cli.services import TiledUrl, streaming
+from gonio.cli.output import print_message, print_notes
+from gonio.cli.services import TiledUrl, open_tiled_feed
 from gonio.errors import RefusedError
 
 
@@ -21,42 +22,61 @@ def check(
     ] = None,
 ) -> None:
     """Check a scan without connecting: refused points, and the duration."""
-    from gonio.cli.result_text import tell_notes
-    from gonio.report.wording import format_duration, format_point_count
-
     checked = gonio.check(scan, bench)
-    tell_notes(checked.notes, checked.warnings)
+    print_notes(checked.notes, checked.warnings)
     if plot is not None:
-        from gonio.report.cell_plot import coverage_figure
-        from gonio.report.figures import save_figure
-
-        views = checked.views
-        asked = slice(views.requested)
-        motion = checked.motions["sample"]
-        save_figure(coverage_figure(motion, views.angles_deg[asked], views.placed[asked]), plot)
+        _save_coverage_plot(checked, plot)
     if as_json:
-        refused = [
-            {"geometry": str(each.geometry), "position_mm": each.position_mm, "reason": each.reason}
-            for each in checked.refused
-        ]
-        summary = {"ok": checked.ok, "points": checked.points, "duration_s": checked.duration_s}
-        print(json.dumps(summary | {"refused": refused, "warnings": checked.warnings}, indent=1))
+        _print_check_as_json(checked)
     else:
-        for refusal in checked.refused:
-            print(f"refused {refusal}")
-        views_count, lamps = checked.views.requested, checked.bench.sources
-        lost = len(checked.refused) * checked.points // views_count
-        warm_up = any(lamps[name].lamp for name in checked.schedule.sources)
-        least = "at least" if checked.scan.scan.target_u_rel else "about"
-        print(
-            f"{format_point_count(checked.points)} on {checked.bench.name}, "
-            f"{lost:,} of them refused; "
-            f"{least} {format_duration(checked.duration_s)}{' once the lamps are warm' * warm_up}"
-        )
-        if not checked.ok and lost < checked.points:
-            print('To measure the others, put refused = "skip" under [scan].')
+        _print_check(checked)
     if not checked.ok:
         raise Exit(RefusedError.exit_status)
+
+
+def _save_coverage_plot(checked: "gonio.CheckedScan", path: Path) -> None:
+    """Draw the cell, and the requested geometries among those that the bench can reach."""
+    from gonio.report.cell_plot import coverage_figure
+    from gonio.report.figures import save_figure
+
+    views = checked.views
+    requested = slice(views.requested)
+    motion = checked.motions["sample"]
+    save_figure(coverage_figure(motion, views.angles_deg[requested], views.placed[requested]), path)
+
+
+def _print_check_as_json(checked: "gonio.CheckedScan") -> None:
+    refused = [
+        {"geometry": str(each.geometry), "position_mm": each.position_mm, "reason": each.reason}
+        for each in checked.refused
+    ]
+    summary = {
+        "ok": checked.ok,
+        "points": checked.points,
+        "duration_s": checked.duration_s,
+        "refused": refused,
+        "warnings": checked.warnings,
+    }
+    print(json.dumps(summary, indent=1))
+
+
+def _print_check(checked: "gonio.CheckedScan") -> None:
+    from gonio.report.wording import format_duration, format_point_count
+
+    for refusal in checked.refused:
+        print(f"refused {refusal}")
+    # A refusal is that of a view, and every view has the same number of points.
+    refused_points = len(checked.refused) * checked.points // checked.views.requested
+    qualifier = "at least" if checked.scan.scan.target_u_rel else "about"
+    duration = f"{qualifier} {format_duration(checked.duration_s)}"
+    if any(checked.bench.sources[name].lamp for name in checked.schedule.sources):
+        duration += " once the lamps are warm"
+    print(
+        f"{format_point_count(checked.points)} on {checked.bench.name}, "
+        f"{refused_points:,} of them refused; {duration}"
+    )
+    if not checked.ok and refused_points < checked.points:
+        print('To measure the others, put refused = "skip" under [scan].')
 
 
 def run(
@@ -71,7 +91,7 @@ def run(
     tiled: TiledUrl = None,
 ) -> None:
     """Measure a scan."""
-    with streaming(tiled) as feed:
+    with open_tiled_feed(tiled) as feed:
         measurement = gonio.begin(
             scan,
             bench,
@@ -82,8 +102,8 @@ def run(
             faults=fault or (),
             speedup=speedup,
         )
-        with feed.following(measurement):
-            _finish(measurement)
+        with feed.streaming(measurement):
+            _run_and_print(measurement)
 
 
 def resume(
@@ -94,26 +114,25 @@ def resume(
     tiled: TiledUrl = None,
 ) -> None:
     """Finish a run that was stopped or cut off."""
-    from gonio.cli.result_text import tell
     from gonio.storage.writer import is_finished
 
-    with streaming(tiled) as feed:
+    with open_tiled_feed(tiled) as feed:
         if is_finished(path):
-            tell(f"{path} is complete already")
+            print_message(f"{path} is complete already")
             feed.send_later(path)
             return
         measurement = gonio.Measurement.resume(path, bench, None, fault or (), speedup)
-        with feed.following(measurement):
-            _finish(measurement)
+        with feed.streaming(measurement):
+            _run_and_print(measurement)
 
 
-def _finish(measurement: "gonio.Measurement") -> None:
-    from gonio.cli.progress_display import run_watched
-    from gonio.cli.result_text import print_results, tell
+def _run_and_print(measurement: "gonio.Measurement") -> None:
+    """Run a measurement with a progress display, and print its results."""
+    from gonio.cli.progress_display import run_with_progress
+    from gonio.cli.result_text import print_results
     from gonio.report.wording import format_duration
 
-    finished = run_watched(measurement)
+    finished = run_with_progress(measurement)
     print_results(finished)
-    tell(
-        f"wrote {finished.path}, after {format_duration(finished.history.duration_s)} of bench time"
-    )
+    duration = format_duration(finished.history.duration_s)
+    print_message(f"wrote {finished.path}, after {duration} of bench time")

@@ -1,4 +1,4 @@
-"""gonio serve."""
+"""The command `gonio serve`, which serves the operator's console to a browser."""
 
 from ipaddress import ip_address
 from pathlib import Path
@@ -8,10 +8,11 @@ from typing import Annotated
 from typer import Option
 
 from gonio.cli import options
+from gonio.cli.output import print_message
 from gonio.errors import GonioError, StoppedError
 
-_WATCHABLE = 10.0
-_LOOK_S = 0.05
+_DEFAULT_SPEEDUP = 10.0  # slow enough to follow on the screen
+_POLL_S = 0.05
 
 
 def serve(
@@ -32,17 +33,16 @@ def serve(
 ) -> None:
     """Serve the operator's console, and print its address. Ctrl-C stops the bench and ends it."""
     from gonio.acquisition.simulating import parse_faults, simulation_from
-    from gonio.cli.result_text import tell
     from gonio.config.presets import load_bench
     from gonio.services.prerequisites import require_extra
 
-    pace = _WATCHABLE if simulate and speedup is None else speedup
-    simulation, loaded = (
-        simulation_from(simulate, seed, ideal, fault or (), pace),
-        load_bench(bench),
-    )
-    parse_faults(loaded, fault or ())
+    if simulate and speedup is None:
+        speedup = _DEFAULT_SPEEDUP
+    simulation = simulation_from(simulate, seed, ideal, fault or (), speedup)
+    loaded = load_bench(bench)
+    parse_faults(loaded, fault or ())  # refuses a bad one now, and not at the first run
     require_extra("console", "nicegui")
+    # These are slow to import and need the extra, so the checks come first.
     from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.session import require_addresses
     from gonio.console.controller import ConsoleController
@@ -51,21 +51,28 @@ def serve(
     if not simulate:
         require_addresses(loaded)
     with listen(host, port) as listener:
-        controller, ended = ConsoleController(loaded, data, simulation), list[str]()
-        with stopping_on_signals(ended.append), ConsoleServer(controller, host, listener) as server:
+        controller = ConsoleController(loaded, data, simulation)
+        stop_reasons: list[str] = []
+        with (
+            stopping_on_signals(stop_reasons.append),
+            ConsoleServer(controller, host, listener) as server,
+        ):
             try:
                 print(server.url, flush=True)
-                tell(f"Open that address in a browser. Runs go to {controller.folder.root}")
+                runs_folder = controller.folder.root
+                print_message(f"Open that address in a browser. Runs go to {runs_folder}")
                 if not ip_address(listener.getsockname()[0]).is_loopback:
-                    tell("warning: other computers can reach the console, and nothing is encrypted")
-                while server.serving and not ended:
-                    sleep(_LOOK_S)
+                    print_message(
+                        "warning: other computers can reach the console, and nothing is encrypted"
+                    )
+                while server.serving and not stop_reasons:
+                    sleep(_POLL_S)
             finally:
                 was_scanning = controller.scanning
-                controller.close(ended[0] if ended else "the console has failed")
+                controller.close(stop_reasons[0] if stop_reasons else "the console has failed")
     if was_scanning and (run := controller.latest_run) and run.outcome == "stopped":
         raise StoppedError(
             f"{controller.alert}\nNothing is lost. To go on: gonio resume {run.path}"
         )
-    if not ended:
+    if not stop_reasons:
         raise GonioError("the console's web server has failed; the bench was stopped")

@@ -1,4 +1,4 @@
-"""gonio queue, tiled and send."""
+"""The commands `gonio queue`, `gonio tiled` and `gonio send`, and the option `--tiled`."""
 
 import os
 import threading
@@ -8,48 +8,54 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from gonio.cli import options
+from gonio.cli.output import print_message
 from gonio.errors import GonioError
 
 if TYPE_CHECKING:
     from gonio.services.tiled_feed import TiledFeed
 
-_TILED = Option("--tiled", metavar="URL", help="Send to Tiled, with the key in TILED_API_KEY.")
-TiledUrl = Annotated[str | None, _TILED]
+_TILED_OPTION = Option(
+    "--tiled", metavar="URL", help="Send to Tiled, with the key in TILED_API_KEY."
+)
+TiledUrl = Annotated[str | None, _TILED_OPTION]
 
 
-def _no_hidden_retries() -> None:
-    """Tiled's client would try for 45 s before it says that a server is gone."""
+def _disable_client_retries() -> None:
+    """Make Tiled's client fail at once. It would retry for 45 s when a server is gone."""
     os.environ.setdefault("TILED_RETRY_ATTEMPTS", "1")
 
 
-def streaming(url: str | None) -> "TiledFeed":
-    from gonio.cli.result_text import tell
+def open_tiled_feed(url: str | None) -> "TiledFeed":
+    """Return the feed for the option `--tiled`. Without a URL, it does nothing."""
     from gonio.services.tiled_feed import TiledFeed
 
     if url is not None:
-        _no_hidden_retries()
-    return TiledFeed(url, tell)
+        _disable_client_retries()
+    return TiledFeed(url, print_message)
 
 
 def send(
     paths: Annotated[list[Path], Argument(metavar="RUN.h5...", readable=False)],
-    tiled: Annotated[str, _TILED],
+    tiled: Annotated[str, _TILED_OPTION],
 ) -> None:
     """Send runs to a Tiled server, or what it lacks of them."""
     from gonio.services import tiled_runs
     from gonio.storage.writer import read_any
 
-    tiled_runs.require_usable(tiled)
-    runs, server = [read_any(path) for path in paths], None
-    _no_hidden_retries()
+    tiled_runs.require_usable_url(tiled)
+    runs = [read_any(path) for path in paths]
+    server = None
+    _disable_client_retries()
     for run in runs:
         try:
-            server = tiled_runs.connect(tiled) if server is None else server
+            if server is None:
+                server = tiled_runs.connect(tiled)
             key = tiled_runs.send(server, run)
         except Exception as error:  # the client has no common base for its errors
-            cause = tiled_runs.cause_of(error)
+            cause = tiled_runs.describe_error(error)
             raise GonioError(f"{run.path}: {tiled} did not take it: {cause}") from None
-        print(f"{run.path}: {key}{' (unfinished, so without results)' * (not run.complete)}")
+        remark = "" if run.complete else " (unfinished, so without results)"
+        print(f"{run.path}: {key}{remark}")
 
 
 def tiled(
@@ -57,10 +63,9 @@ def tiled(
     port: Annotated[int, Option(min=1, max=65535, metavar="N")] = 8000,
 ) -> None:
     """Start a Tiled server on 127.0.0.1, with the key in TILED_API_KEY."""
-    from gonio.cli.result_text import tell
     from gonio.services.tiled_server import serve
 
-    serve(folder, port, tell)
+    serve(folder, port, print_message)
 
 
 def queue(
@@ -84,21 +89,29 @@ def queue(
     """Start a Bluesky queue server for a bench, until Ctrl-C."""
     from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.simulating import parse_faults, simulation_from
-    from gonio.cli.result_text import tell
     from gonio.config.presets import load_bench
     from gonio.services.queue_server import QueueServer
-    from gonio.services.tiled_runs import require_usable
+    from gonio.services.tiled_runs import require_usable_url
 
+    # Bad options are refused here. In the server's worker, they would only fail the profile.
     simulation_from(simulate, seed, ideal, fault or (), speedup)
     parse_faults(load_bench(bench), fault or ())
     if tiled is not None:
-        require_usable(tiled)
-        _no_hidden_retries()
-    settings = {"bench": bench, "out": out, "tiled": tiled, "faults": " ".join(fault or ())}
-    settings |= {"simulate": simulate, "seed": seed, "ideal": ideal, "speedup": speedup}
-    settings |= {"operator": operator}
-    profile = {f"GONIO_{key.upper()}": str(value) for key, value in settings.items() if value}
-    ended = threading.Event()
-    server = QueueServer(out, profile, host, port, info_port, redis_port, start_redis)
-    with stopping_on_signals(lambda _: ended.set()):
-        server.serve(ended.is_set, tell)
+        require_usable_url(tiled)
+        _disable_client_retries()
+    settings = {
+        "GONIO_BENCH": bench,
+        "GONIO_OUT": out,
+        "GONIO_TILED": tiled,
+        "GONIO_FAULTS": " ".join(fault or ()),
+        "GONIO_SIMULATE": simulate,
+        "GONIO_SEED": seed,
+        "GONIO_IDEAL": ideal,
+        "GONIO_SPEEDUP": speedup,
+        "GONIO_OPERATOR": operator,
+    }
+    variables = {name: str(value) for name, value in settings.items() if value}
+    stop_requested = threading.Event()
+    server = QueueServer(out, variables, host, port, info_port, redis_port, start_redis)
+    with stopping_on_signals(lambda _: stop_requested.set()):
+        server.serve(stop_requested.is_set, print_message)

@@ -1,4 +1,4 @@
-"""gonio simulate."""
+"""The command `gonio simulate`, which serves simulated instruments to another gonio process."""
 
 import threading
 from pathlib import Path
@@ -8,9 +8,11 @@ from typer import Option
 
 import gonio
 from gonio.cli import options
+from gonio.cli.output import print_message, print_notes
 from gonio.errors import RefusedError
 
-_MARK = "# Written by `gonio simulate`, and valid while that runs.\n"
+# The first line of a served bench file. Only a file that has it, or is empty, is overwritten.
+_HEADER = "# Written by `gonio simulate`, and valid while that runs.\n"
 
 
 def simulate(
@@ -27,28 +29,30 @@ def simulate(
 
     from gonio.acquisition.interrupts import stopping_on_signals
     from gonio.acquisition.simulating import Simulation, movable_content, simulated_bench
-    from gonio.cli.result_text import tell, tell_notes
     from gonio.formats.export import write_output
     from gonio.simulators.contact import ContactWatch
     from gonio.simulators.server import Server
 
-    if out.is_file() and (old := out.read_bytes()) and not old.startswith(_MARK.encode()):
+    existing = out.read_bytes() if out.is_file() else b""
+    if existing and not existing.startswith(_HEADER.encode()):
         raise RefusedError(f"{out}: exists already and is no served bench; choose another name")
     checked = gonio.check(scan, bench)
     simulated = simulated_bench(checked, Simulation(seed or 0, ideal, fault or (), speedup))
-    tell_notes(checked.notes)
-    content, ended = movable_content(checked.bench), threading.Event()
-    watch, told = ContactWatch(simulated.hardware, checked.scan.sample), 0
+    print_notes(checked.notes)
+    content = movable_content(checked.bench)
+    stop_requested = threading.Event()
+    contact_watch = ContactWatch(simulated.hardware, checked.scan.sample)
+    reported = 0
     with (
-        stopping_on_signals(lambda _: ended.set()),
+        stopping_on_signals(lambda _: stop_requested.set()),
         Server(simulated.hub, simulated.operate) as server,
     ):
-        write_output([_MARK, tomli_w.dumps(server.served_bench(content))], out)
-        tell(f"serving {checked.bench.name} on loopback. From another terminal:")
-        tell(f"  gonio run {scan} --bench {out} --out RUN.h5")
-        while not ended.wait(0.2):
+        write_output([_HEADER, tomli_w.dumps(server.served_bench(content))], out)
+        print_message(f"serving {checked.bench.name} on loopback. From another terminal:")
+        print_message(f"  gonio run {scan} --bench {out} --out RUN.h5")
+        while not stop_requested.wait(0.2):
             with simulated.hub.lock:
-                contacts = watch.contacts[told:]
-            told += len(contacts)
+                contacts = contact_watch.contacts[reported:]
+            reported += len(contacts)
             for contact in contacts:
-                tell(f"crash: {contact}")
+                print_message(f"crash: {contact}")

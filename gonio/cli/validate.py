@@ -1,14 +1,15 @@
-"""gonio validate."""
+"""The command `gonio validate`, which tests an uncertainty budget on simulated benches."""
 
 import json
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 import gonio
 from gonio.cli import options
+from gonio.cli.output import print_message, print_table
 
 
 def validate(
@@ -25,55 +26,75 @@ def validate(
     as_json: options.Json = False,
 ) -> None:
     """Test a bench file's budget: how often does the 95 % interval hold the simulated truth?"""
-    import numpy as np
     from rich.console import Console
     from rich.progress import Progress
 
-    from gonio.cli.result_text import print_table, tell
     from gonio.report.coverage_plot import validation_figure
     from gonio.report.figures import require_plot_path, save_figure
-    from gonio.report.wording import format_geometry, percent
 
     require_plot_path(out)
+    if jobs is None:
+        jobs = os.cpu_count() or 1
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("benches", total=benches)
-        jobs = (os.cpu_count() or 1) if jobs is None else jobs
-        found = gonio.validate(
-            bench, scan, benches, seed or 0, jobs, lambda n: bar.advance(task, n)
+        coverage = gonio.validate(
+            bench, scan, benches, seed or 0, jobs, lambda count: bar.advance(task, count)
         )
-    columns = {
-        "geometry": [format_geometry(angles) for angles in found.points.angles_deg],
-        "wavelength_nm": found.points.wavelength_nm.tolist(),
-        "coverage": found.by_point.tolist(),
-        "u_rel": np.median(found.u_rel, axis=0).tolist(),
-        "rms_error_rel": np.sqrt(np.mean(found.error_rel**2, axis=0)).tolist(),
-        "bias_rel": found.error_rel.mean(axis=0).tolist(),
-    }
-    rows = list(zip(*columns.values(), strict=True))
     if as_json:
-        summary = {"benches": found.benches, "coverage": found.share, "verdict": found.verdict}
-        points = [dict(zip(columns, row, strict=True)) for row in rows]
-        print(
-            json.dumps(summary | {"points": points, "not_evaluated": found.not_evaluated}, indent=1)
-        )
+        _print_coverage_as_json(coverage)
     else:
-        print(f"{found.sample} on {found.benches:,} simulated {found.bench} benches")
-        header = ("geometry", "nm", "coverage", "stated u", "rms error", "bias")
-        print_table(
-            [
-                header,
-                *(
-                    (g, f"{nm:g}", f"{100 * c:.1f} %", *map(percent, sizes))
-                    for g, nm, c, *sizes in rows
-                ),
-            ]
+        _print_coverage(coverage)
+    save_figure(validation_figure(coverage), out)
+    print_message(f"wrote {out}")
+
+
+def _point_statistics(coverage: "gonio.Coverage") -> list[dict[str, Any]]:
+    """Return the statistics of each point over all benches, with the keys that `--json` prints."""
+    import numpy as np
+
+    from gonio.report.wording import format_geometry
+
+    columns = {
+        "geometry": [format_geometry(angles) for angles in coverage.points.angles_deg],
+        "wavelength_nm": coverage.points.wavelength_nm.tolist(),
+        "coverage": coverage.by_point.tolist(),
+        "u_rel": np.median(coverage.u_rel, axis=0).tolist(),
+        "rms_error_rel": np.sqrt(np.mean(coverage.error_rel**2, axis=0)).tolist(),
+        "bias_rel": coverage.error_rel.mean(axis=0).tolist(),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _print_coverage_as_json(coverage: "gonio.Coverage") -> None:
+    summary = {
+        "benches": coverage.benches,
+        "coverage": coverage.share,
+        "verdict": coverage.verdict,
+        "points": _point_statistics(coverage),
+        "not_evaluated": coverage.not_evaluated,
+    }
+    print(json.dumps(summary, indent=1))
+
+
+def _print_coverage(coverage: "gonio.Coverage") -> None:
+    from gonio.report.wording import percent
+
+    print(f"{coverage.sample} on {coverage.benches:,} simulated {coverage.bench} benches")
+    header = ("geometry", "nm", "coverage", "stated u", "rms error", "bias")
+    rows = [
+        (
+            point["geometry"],
+            f"{point['wavelength_nm']:g}",
+            f"{100 * point['coverage']:.1f} %",
+            percent(point["u_rel"]),
+            percent(point["rms_error_rel"]),
+            percent(point["bias_rel"]),
         )
-        low, high = (100 * end for end in found.by_chance)
-        print(
-            f"Coverage {100 * found.share:.1f} %. Chance gives a point {low:.1f} to {high:.1f} %."
-        )
-        print(f"The uncertainties are {found.verdict}.")
-        print(f"Not evaluated: {', '.join(found.not_evaluated) or 'nothing'}")
-    save_figure(validation_figure(found), out)
-    tell(f"wrote {out}")
+        for point in _point_statistics(coverage)
+    ]
+    print_table([header, *rows])
+    low, high = (100 * end for end in coverage.by_chance)
+    print(f"Coverage {100 * coverage.share:.1f} %. Chance gives a point {low:.1f} to {high:.1f} %.")
+    print(f"The uncertainties are {coverage.verdict}.")
+    print(f"Not evaluated: {', '.join(coverage.not_evaluated) or 'nothing'}")

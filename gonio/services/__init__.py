@@ -1,1 +1,1 @@
-"""The Bluesky services, each an extra: a queue server for the plans, and Tiled for the runs."""
+"""Optional Bluesky services: a queue server that runs scans, and Tiled, which stores runs."""

@@ -1,4 +1,8 @@
-"""The plans of a queue. Each names its run, so that one which is run again goes on with that."""
+"""The plans that the queue server offers, and its way of asking the operator.
+
+Each queue item names its run. The server puts a failed item back into the queue, and when it is
+run again it resumes that run instead of beginning another.
+"""
 
 import re
 from collections.abc import Callable, Hashable
@@ -23,79 +27,109 @@ from gonio.storage.writer import is_finished
 
 
 class RemoteOperator:
-    """Asked on the server's console, and answered by a client."""
+    """Prints each request on the server's console, and waits for a client to confirm it."""
 
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell = tell
-        self._asked: tuple[str, Future[None]] | None = None
+    def __init__(self, notify: Callable[[str], None]) -> None:
+        self._notify = notify
+        # The latest request's text and its answer, as a pair since clients call in other threads.
+        self._latest: tuple[str, Future[None]] | None = None
 
     def __call__(self, request: OperatorRequest) -> "Future[None]":
-        self._asked = request.text, (answer := Future[None]())
-        self._tell(f">>> {request.text}. Then call the function confirm.")
+        answer = Future[None]()
+        self._latest = request.text, answer
+        self._notify(f">>> {request.text}. Then call the function confirm.")
         return answer
 
     def question(self) -> str:
-        return self._asked[0] if self._asked and not self._asked[1].done() else ""
+        """Return the text of the open request, or an empty string if there is none."""
+        if self._latest is None:
+            return ""
+        text, answer = self._latest
+        return "" if answer.done() else text
 
     def confirm(self) -> str:
-        """A confirmation is never kept for a question that comes later."""
-        if asked := self._asked:
-            with suppress(InvalidStateError):
-                asked[1].set_result(None)
-                return asked[0]
+        """Confirm the open request, and return its text.
+
+        Raises:
+            RefusedError: No request is open. A confirmation is never kept for a later one.
+        """
+        if self._latest is not None:
+            text, answer = self._latest
+            with suppress(InvalidStateError):  # it was answered or withdrawn already
+                answer.set_result(None)
+                return text
         raise RefusedError("nothing is being asked of the operator")
 
 
 @dataclass
 class QueuePlans:
+    """The plans of one queue, and what they remember from one run to the next.
+
+    Attributes:
+        bench: A preset's name, or the path of a bench file.
+        folder: The folder for the run files.
+        simulation: The simulator's settings, or None without `--simulate`.
+        operator: Who is asked to change the sample; None lets a simulation confirm by itself.
+        feed: Sends the runs to Tiled.
+        notify: Called with each message for the server's console.
+    """
+
     bench: str
     folder: Path
     simulation: Simulation | None
     operator: Operator | None
     feed: TiledFeed
-    tell: Callable[[str], None]
-    _held: Hashable = None  # what a complete run has left on the holder
+    notify: Callable[[str], None]
+    _mounted: Hashable = None  # the `mounting_key` of the last run, if that was completed
 
     def measure(self, scan: str | dict[str, Any], name: str) -> Plan[str]:
-        path, wanted = self._path(name), load_scan(scan)
-        if begun_run(path, wanted, self.simulation) is not None:
+        """Measure a scan into the run `name`, or finish that run. Returns the file's path."""
+        path = self._path(name)
+        loaded = load_scan(scan)
+        if begun_run(path, loaded, self.simulation) is not None:
             return (yield from self.resume(name))
-        checked = CheckedScan(wanted, self.bench)
+        checked = CheckedScan(loaded, self.bench)
         measurement = Measurement.begin(checked, path, self.simulation, self.operator)
         return (yield from self._run(measurement))
 
     def resume(self, name: str) -> Plan[str]:
-        if begun_run(path := self._path(name), None, self.simulation) is None:
+        """Finish the run `name`, unless it is complete. Returns the file's path."""
+        path = self._path(name)
+        if begun_run(path, None, self.simulation) is None:
             raise RefusedError(f"{path}: no such run")
         if is_finished(path):
-            self.tell(f"{path} is complete already, so nothing was measured")
+            self.notify(f"{path} is complete already, so nothing was measured")
             return str(path)
         speedup = self.simulation.speedup if self.simulation else None
         measurement = Measurement.resume(path, self.bench, self.operator, speedup=speedup)
         return (yield from self._run(measurement))
 
     def _run(self, measurement: Measurement) -> Plan[str]:
-        held, self._held, checked = self._held, None, measurement.checked
-        with self.feed.following(measurement), closing(measurement):
-            if held != mounting_key(checked.scan):
+        checked, mounted = measurement.checked, self._mounted
+        self._mounted = None  # if this run fails, someone may take the sample off
+        with self.feed.streaming(measurement), closing(measurement):
+            if mounted != mounting_key(checked.scan):
                 ask_for_sample(measurement)
             for warning in (*checked.warnings, *measurement.session.warnings):
-                self.tell(f"warning: {warning}")
-            measurement.log.listeners.append(lambda event: self.tell(f"log: {event.text}"))
+                self.notify(f"warning: {warning}")
+            measurement.log.listeners.append(lambda entry: self.notify(f"log: {entry.text}"))
             try:
                 yield from measurement.plan()
             except Exception as error:
-                if not isinstance(fault := cause_of(error), GonioError):
+                fault = cause_of(error)
+                if not isinstance(fault, GonioError):
                     raise
                 advice = "Nothing is lost. Start the queue again to go on"
                 raise StoppedError(
                     "\n".join([str(fault), *measurement.rig.supervisor.unsafe, advice])
                 ) from None
-        self._held = mounting_key(checked.scan)
-        self.tell(f"wrote {measurement.path}")
+        self._mounted = mounting_key(checked.scan)
+        self.notify(f"wrote {measurement.path}")
         return str(measurement.path)
 
     def _path(self, name: str) -> Path:
-        if not re.fullmatch(FILE_STEM, stem := name.removesuffix(".h5")):
+        """Return the file for a run's name, which a client must not use to leave the folder."""
+        stem = name.removesuffix(".h5")
+        if not re.fullmatch(FILE_STEM, stem):
             raise RefusedError(f"{name!r} is no name for a run: use letters, digits, - and _")
         return self.folder / f"{stem}.h5"

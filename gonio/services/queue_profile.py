@@ -1,5 +1,8 @@
 """The start-up profile for bluesky-queueserver: `--startup-module gonio.services.queue_profile`.
 
+It reads its settings from environment variables as it is imported: GONIO_BENCH, GONIO_OUT, and
+one for each further option of `gonio queue` that concerns the runs, such as GONIO_SIMULATE.
+
 The server offers every public name of this module, so the others begin with an underscore.
 """
 
@@ -17,11 +20,13 @@ from gonio.plans import stubs
 from gonio.services import queue_plans, tiled_feed
 
 _settings = {
-    key[6:].lower(): text for key, text in os.environ.items() if key[:6] == "GONIO_" and text
+    variable.removeprefix("GONIO_").lower(): value
+    for variable, value in os.environ.items()
+    if variable.startswith("GONIO_") and value
 }
 if not {"bench", "out"} <= set(_settings):
     raise RefusedError("set GONIO_BENCH and GONIO_OUT, or start the server with `gonio queue`")
-_tell = functools.partial(print, flush=True)
+_notify = functools.partial(print, flush=True)
 _simulation = simulating.simulation_from(
     "simulate" in _settings,
     int(_settings["seed"]) if "seed" in _settings else None,
@@ -29,15 +34,16 @@ _simulation = simulating.simulation_from(
     _settings.get("faults", "").split(),
     float(_settings["speedup"]) if "speedup" in _settings else None,
 )
-_operator = queue_plans.RemoteOperator(_tell)
+_operator = queue_plans.RemoteOperator(_notify)
+# A bench file with a `clock` is one that `gonio simulate` serves.
 _is_real = not (_simulation or presets.load_bench(_settings["bench"]).clock)
 _plans = queue_plans.QueuePlans(
-    _settings["bench"],
-    Path(_settings["out"]),
-    _simulation,
-    _operator if _is_real or "operator" in _settings else None,
-    tiled_feed.TiledFeed(_settings.get("tiled"), _tell),
-    _tell,
+    bench=_settings["bench"],
+    folder=Path(_settings["out"]),
+    simulation=_simulation,
+    operator=_operator if _is_real or "operator" in _settings else None,
+    feed=tiled_feed.TiledFeed(_settings.get("tiled"), _notify),
+    notify=_notify,
 )
 _plans.feed.close_at_exit()
 
@@ -58,10 +64,10 @@ def resume(name: str) -> stubs.Plan[str]:
 
 
 def question() -> str:
-    """What the operator is being asked to do, if anything."""
+    """Return what the operator is being asked to do, or an empty string."""
     return _operator.question()
 
 
 def confirm() -> str:
-    """Say that it is done, and that nobody is in the cell."""
+    """Confirm that the operator has done what was asked, and that nobody is in the cell."""
     return _operator.confirm()

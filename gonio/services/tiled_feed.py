@@ -1,4 +1,9 @@
-"""Runs on their way to Tiled. A measurement only ever adds to a list of bounded size."""
+"""Sending runs to Tiled while they are measured, without ever holding up the measurement.
+
+The measurement only appends its blocks to a buffer of bounded size, and a background thread sends
+them. If the server is away and the buffer fills, blocks are left out. They are not lost: once the
+run is complete, whatever the server lacks is sent from the run file.
+"""
 
 import sys
 import threading
@@ -20,40 +25,54 @@ if TYPE_CHECKING:
     from gonio.acquisition.controller import RunController
 
 MAX_WAITING_BYTES = 20_000_000
-PATIENCE_S = 30.0  # at the end, with a server that takes nothing
+CLOSE_TIMEOUT_S = 30.0
 
-_BLOCK_BYTES = 2000  # besides its series
-_EVERY_S, _AFTER_FAILURE_S = 1.0, 5.0
+_BLOCK_OVERHEAD_BYTES = 2000  # a rough size of a block without its arrays
+_SEND_INTERVAL_S = 1.0
+_RETRY_INTERVAL_S = 5.0
 
 
 @dataclass(eq=False)
-class _Job:
-    """Only a complete run is read from its file, since a resume rewrites any other."""
+class _Transfer:
+    """One run on its way to the server.
+
+    A complete run is sent from its file. Any other is sent from `waiting`, since resuming it
+    would rewrite the file during the transfer.
+    """
 
     path: Path
-    status: str
+    status: str  # "running", "stopped" or "complete"
     metadata: dict[str, Any] = field(default_factory=dict)
-    reason: str = ""
+    reason: str = ""  # why the run stopped
     waiting: deque[Block] = field(default_factory=deque)
-    taken_bytes: int = 0  # by the measurement's thread
-    sent_bytes: int = 0  # by the feed's
-    copy: tiled_runs.Copy | None = None
-    whole: bool = True  # no block was dropped
+    # Two counters, so that each is written by one thread and needs no lock.
+    buffered_bytes: int = 0  # by the measurement's thread
+    sent_bytes: int = 0  # by the feed's thread
+    remote: tiled_runs.RemoteRun | None = None
+    dropped_blocks: bool = False
 
 
 class TiledFeed:
-    """Without a URL it does nothing. What an outage has cost is sent when the run is complete."""
+    """Sends runs to a Tiled server in a background thread. Close it, or use it as a context.
 
-    def __init__(self, url: str | None, tell: Callable[[str], None] = print) -> None:
-        self._url, self._tell = url, tell
-        self._jobs: list[_Job] = []
-        self._gaps: list[Path] = []
-        self._wake, self._closing = threading.Event(), False
+    Args:
+        url: The server's address. With None, the feed does nothing.
+        notify: Called with each warning for the user.
+    """
+
+    def __init__(self, url: str | None, notify: Callable[[str], None] = print) -> None:
+        self._url = url
+        self._notify = notify
+        self._transfers: list[_Transfer] = []
+        self._incomplete_paths: list[Path] = []  # stopped runs of which blocks were dropped
         self._server: Any = None
-        self._failing, self._progress_s = False, 0.0
-        self._thread = threading.Thread(target=self._work, name="gonio-tiled", daemon=True)
+        self._wake = threading.Event()
+        self._closing = False
+        self._failing = False
+        self._last_progress_s = 0.0
+        self._thread = threading.Thread(target=self._send_loop, name="gonio-tiled", daemon=True)
         if url is not None:
-            tiled_runs.require_usable(url)
+            tiled_runs.require_usable_url(url)
             self._thread.start()
 
     def __enter__(self) -> Self:
@@ -64,120 +83,155 @@ class TiledFeed:
 
     @property
     def waiting_bytes(self) -> int:
-        return sum(job.taken_bytes - job.sent_bytes for job in list(self._jobs) if job.waiting)
+        """The approximate size of the blocks that are buffered and not yet sent."""
+        transfers = list(self._transfers)
+        return sum(each.buffered_bytes - each.sent_bytes for each in transfers if each.waiting)
 
     @contextmanager
-    def following(self, sitting: "RunController") -> Iterator[None]:
+    def streaming(self, controller: "RunController") -> Iterator[None]:
+        """Send a run's blocks as they are recorded. Run its plan within this context."""
         if self._url is None:
             yield
             return
-        job = _Job(sitting.path, "running", tiled_runs.metadata_of(sitting.setup, sitting.path))
-        streams: dict[str, str] = {}
+        metadata = tiled_runs.run_metadata(controller.setup, controller.path)
+        transfer = _Transfer(controller.path, "running", metadata)
+        stream_names: dict[str, str] = {}  # by the descriptor's UID
 
-        def take(name: str, document: dict[str, Any]) -> None:
+        def on_document(name: str, document: dict[str, Any]) -> None:
             if name == "descriptor":
-                streams[document["uid"]] = document["name"]
-            elif name == "event" and streams.get(document["descriptor"]) == "primary":
-                block = Block.from_fields(document["data"])
-                if self.waiting_bytes + _size(block) > MAX_WAITING_BYTES:
-                    job.whole = False
-                else:
-                    job.taken_bytes += _size(block)
-                    job.waiting.append(block)
+                stream_names[document["uid"]] = document["name"]
+            elif name == "event" and stream_names.get(document["descriptor"]) == "primary":
+                self._buffer(transfer, Block.from_fields(document["data"]))
 
-        sitting.subscribers.append(take)
-        self._jobs.append(job)
+        controller.subscribers.append(on_document)
+        self._transfers.append(transfer)
         try:
             yield
         finally:
-            job.path, job.reason, status = sitting.path, sitting.history.reason, "stopped"
-            with suppress(Exception):  # as on a full disk
-                status = "complete" if is_finished(job.path) else status
-            if status == "complete":
-                job.waiting = deque()
-            job.status = status
-            self._wake.set()
+            self._note_end(transfer, controller)
 
     def send_later(self, path: Path) -> None:
-        """A complete run."""
+        """Have a complete run sent from its file, in the background."""
         if self._url is not None:
-            self._jobs.append(_Job(path, "complete"))
+            self._transfers.append(_Transfer(path, "complete"))
             self._wake.set()
 
-    def close(self, patience_s: float = PATIENCE_S) -> list[Path]:
-        """Tries once more, and returns the runs that the server does not have in full."""
-        self._closing, self._progress_s = True, time.monotonic()
+    def close(self, timeout_s: float = CLOSE_TIMEOUT_S) -> list[Path]:
+        """Make a last attempt to send everything, and warn of the runs that remain.
+
+        Args:
+            timeout_s: Give up when the server has taken nothing for this many seconds.
+
+        Returns:
+            The runs that the server does not have in full.
+        """
+        self._closing = True
+        self._note_progress()
         self._wake.set()
-        while self._thread.is_alive() and time.monotonic() < self._progress_s + patience_s:
+        while self._thread.is_alive() and time.monotonic() < self._last_progress_s + timeout_s:
             self._thread.join(0.1)
-        unsent = list(dict.fromkeys([*self._gaps, *(job.path for job in list(self._jobs))]))
+        paths = [*self._incomplete_paths, *(each.path for each in list(self._transfers))]
+        unsent = list(dict.fromkeys(paths))
         for path in unsent:
-            self._say(f"Tiled lacks part of {path}. Later: gonio send {path} --tiled {self._url}")
+            self._warn(f"Tiled lacks part of {path}. Later: gonio send {path} --tiled {self._url}")
         return unsent
 
     def close_at_exit(self) -> None:
-        """For the queue's worker, which calls no `atexit` function and gets 0.5 s to end."""
+        """Close the feed, without waiting for the server, when the main thread ends.
+
+        This is for the queue's worker, which calls no `atexit` function and gets 0.5 s to end.
+        """
 
         def close() -> None:
             threading.main_thread().join()
-            self._tell = partial(print, file=sys.__stderr__, flush=True)
-            self.close(patience_s=0)
+            self._notify = partial(print, file=sys.__stderr__, flush=True)
+            self.close(timeout_s=0)
 
         threading.Thread(target=close, daemon=False).start()
 
-    def _work(self) -> None:
-        last = False
-        while not last:
-            self._wake.clear()
-            last = self._closing
-            for job in list(self._jobs):
-                if not self._attempt(job) and self._server is None:
-                    break
-            if not last:
-                self._wake.wait(_AFTER_FAILURE_S if self._failing else _EVERY_S)
+    def _buffer(self, transfer: _Transfer, block: Block) -> None:
+        """Add a block to those waiting, or drop it if the buffer is full."""
+        if self.waiting_bytes + _size_bytes(block) > MAX_WAITING_BYTES:
+            transfer.dropped_blocks = True
+        else:
+            transfer.buffered_bytes += _size_bytes(block)
+            transfer.waiting.append(block)
 
-    def _attempt(self, job: _Job) -> bool:
-        server, self._server = self._server, None
+    def _note_end(self, transfer: _Transfer, controller: "RunController") -> None:
+        """Tell the feed's thread how a run has ended."""
+        transfer.path = controller.path
+        transfer.reason = controller.history.reason
+        is_complete = False
+        with suppress(Exception):  # the file may be unreadable, as after a full disk
+            is_complete = is_finished(transfer.path)
+        if is_complete:
+            transfer.waiting = deque()  # a new one, since the thread may be working on the old
+        transfer.status = "complete" if is_complete else "stopped"
+        self._wake.set()
+
+    def _send_loop(self) -> None:
+        """Work through the transfers at intervals, and once more after `close` is called."""
+        is_last_round = False
+        while not is_last_round:
+            self._wake.clear()
+            is_last_round = self._closing
+            for transfer in list(self._transfers):
+                self._try_to_send(transfer)
+                if self._server is None:  # without a connection the others would fail too
+                    break
+            if not is_last_round:
+                self._wake.wait(_RETRY_INTERVAL_S if self._failing else _SEND_INTERVAL_S)
+
+    def _try_to_send(self, transfer: _Transfer) -> None:
+        """Connect if need be, and send. Only the first failure of an outage gives a warning."""
         try:
-            self._server = tiled_runs.connect(self._url or "") if server is None else server
-            self._deliver(job)
+            if self._server is None:
+                self._server = tiled_runs.connect(self._url or "")
+            self._send(transfer)
         except Exception as error:  # whatever the client raises, the measurement goes on
-            job.copy = None
+            transfer.remote = None
             if not self._failing:
-                self._say(
-                    f"Tiled takes nothing ({tiled_runs.cause_of(error)}); no run depends on it"
-                )
+                cause = tiled_runs.describe_error(error)
+                self._warn(f"Tiled takes nothing ({cause}); no run depends on it")
             self._failing = True
         else:
             self._failing = False
-        return not self._failing
 
-    def _deliver(self, job: _Job) -> None:
-        status, waiting = job.status, job.waiting
+    def _send(self, transfer: _Transfer) -> None:
+        """Send what is due of a run, and drop the transfer if the run has ended."""
+        status = transfer.status  # read once, since the measurement's thread changes it
         if status == "complete":
-            tiled_runs.send(self._server, read_run(job.path), self._progress)
-            self._gaps = [path for path in self._gaps if path != job.path]
+            tiled_runs.send(self._server, read_run(transfer.path), self._note_progress)
+            self._incomplete_paths = [p for p in self._incomplete_paths if p != transfer.path]
         else:
-            if job.copy is None:
-                key = job.metadata["run_id"]
-                job.copy = tiled_runs.Copy(self._server, key, job.metadata, self._progress)
-            blocks = list(waiting.copy())
-            job.copy.add_blocks(blocks)
-            for _ in blocks:
-                job.sent_bytes += _size(waiting.popleft())
-            if "evaluation" not in job.copy.node.metadata:  # a later sitting has finished it
-                job.copy.mark(status=status, reason=job.reason)
-            self._gaps += [job.path] * (status == "stopped" and not job.whole)
+            self._send_waiting(transfer, status)
+            if status == "stopped" and transfer.dropped_blocks:
+                self._incomplete_paths.append(transfer.path)
         if status != "running":
-            self._jobs.remove(job)
+            self._transfers.remove(transfer)
 
-    def _progress(self) -> None:
-        self._progress_s = time.monotonic()
+    def _send_waiting(self, transfer: _Transfer, status: str) -> None:
+        """Send the buffered blocks of an unfinished run, and its status."""
+        waiting, metadata = transfer.waiting, transfer.metadata
+        if transfer.remote is None:
+            transfer.remote = tiled_runs.RemoteRun(
+                self._server, metadata["run_id"], metadata, self._note_progress
+            )
+        blocks = waiting.copy()
+        transfer.remote.add_blocks(blocks)
+        for _ in blocks:
+            transfer.sent_bytes += _size_bytes(waiting.popleft())
+        # A container with an evaluation was resumed and completed since, and keeps that status.
+        if "evaluation" not in transfer.remote.node.metadata:
+            transfer.remote.update_metadata(status=status, reason=transfer.reason)
 
-    def _say(self, text: str) -> None:
-        with suppress(OSError, ValueError):
-            self._tell(f"warning: {text}")
+    def _note_progress(self) -> None:
+        self._last_progress_s = time.monotonic()
+
+    def _warn(self, text: str) -> None:
+        with suppress(OSError, ValueError):  # the output may be closed
+            self._notify(f"warning: {text}")
 
 
-def _size(block: Block) -> int:
-    return _BLOCK_BYTES + block.signal.nbytes + block.monitor.nbytes + block.time_s.nbytes
+def _size_bytes(block: Block) -> int:
+    return _BLOCK_OVERHEAD_BYTES + block.signal.nbytes + block.monitor.nbytes + block.time_s.nbytes

@@ -1,4 +1,9 @@
-"""A run on a Tiled server: a container of tables, to which only missing rows are ever added."""
+"""Storing a run on a Tiled server.
+
+A run is a container, keyed by its run ID, with the tables `blocks` (settings), `readings`,
+`spectra`, `log` and `results`. Only the rows that the server lacks are ever added, so sending a
+run again is harmless, and completes a transfer that was cut off.
+"""
 
 import hashlib
 import os
@@ -19,12 +24,15 @@ from gonio.storage.setup import Setup
 
 KEY_VARIABLE = "TILED_API_KEY"
 
-_VALUES_AT_ONCE = 200_000
-_POINTS_AT_ONCE = 20_000
+_VALUES_PER_REQUEST = 200_000
+_POINTS_PER_REQUEST = 20_000
 
 
-def require_usable(url: str) -> None:
-    """Connects to nothing. The URL is not repeated, since it may hold a secret."""
+def require_usable_url(url: str) -> None:
+    """Refuse a malformed URL, a missing key or a missing client, without connecting.
+
+    The messages do not repeat the URL, since it may hold a secret.
+    """
     require_extra("tiled", "tiled", "pyarrow")
     try:
         parts = urlsplit(url)
@@ -40,19 +48,23 @@ def require_usable(url: str) -> None:
 
 
 def connect(url: str) -> Any:
+    """Return a Tiled client for the server's root, with the key from the environment."""
     from tiled.client import from_uri
 
     return from_uri(url, api_key=os.environ[KEY_VARIABLE], remember_me=False, show_progress=False)
 
 
-def cause_of(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
+    """Return one short line about an error of the Tiled client, with the key blanked out."""
     text = (str(error).strip() or type(error).__name__).splitlines()[0][:200]
-    return text.replace(os.environ.get(KEY_VARIABLE) or "\0", "…")
+    key = os.environ.get(KEY_VARIABLE)
+    return text.replace(key, "…") if key else text
 
 
-def metadata_of(setup: Setup, path: Path) -> dict[str, Any]:
-    plain = ("run_id", "sample", "kind", "quantity", "simulated", "started")
-    return {name: getattr(setup, name) for name in plain} | {
+def run_metadata(setup: Setup, path: Path) -> dict[str, Any]:
+    """Return the metadata with which a run's container is created."""
+    copied = ("run_id", "sample", "kind", "quantity", "simulated", "started")
+    return {name: getattr(setup, name) for name in copied} | {
         "run_file": path.name,
         "bench_file": setup.bench.text,
         "scan_file": setup.scan.text if setup.scan else "",
@@ -60,86 +72,119 @@ def metadata_of(setup: Setup, path: Path) -> dict[str, Any]:
     }
 
 
-class Copy:
-    """After a failure, make a new one: only the server knows which rows it has taken."""
+class RemoteRun:
+    """A run's container on the server, which is created if it does not exist.
+
+    The object remembers which rows the server has. After a failed request only the server knows
+    that, so discard the object and make a new one.
+
+    Args:
+        server: The client for the server's root.
+        key: The container's key.
+        metadata: The metadata for a new container.
+        on_sent: Called whenever a batch of rows is known to be on the server.
+
+    Attributes:
+        node: The client for the container.
+    """
 
     def __init__(
-        self, server: Any, key: str, metadata: Mapping[str, Any], sent: Callable[[], object] = bool
+        self,
+        server: Any,
+        key: str,
+        metadata: Mapping[str, Any],
+        on_sent: Callable[[], object] = lambda: None,
     ) -> None:
-        self._sent = sent
-        self._tables: dict[str, tuple[Any, Ints]] = {}  # each with the keys of its rows
+        self._on_sent = on_sent
+        self._tables: dict[str, tuple[Any, Ints]] = {}  # each table's client and row keys
         try:
             self.node = server[key]
         except KeyError:
             self.node = server.create_container(key, metadata={**metadata, "status": "running"})
 
     def add_blocks(self, blocks: Iterable[Block]) -> None:
-        batch: dict[int, Block] = {}  # by number, since a pause can repeat one
+        """Send the blocks that the server lacks, in batches of bounded size."""
+        batch: dict[int, Block] = {}  # by number, since a pause can repeat a block
         values = 0
         for block in blocks:
-            batch[block.number], values = block, values + block.signal.size + len(BLOCK_FIELDS)
-            if values > _VALUES_AT_ONCE:
+            batch[block.number] = block
+            values += block.signal.size + len(BLOCK_FIELDS)
+            if values > _VALUES_PER_REQUEST:
                 self._add_batch(list(batch.values()))
                 batch, values = {}, 0
         if batch:
             self._add_batch(list(batch.values()))
 
-    def add(self, name: str, key: str, columns: Mapping[str, Any]) -> None:
-        """The rows whose `key` the table lacks, in one request, which takes all or none."""
+    def add_rows(self, name: str, key: str, columns: Mapping[str, Any]) -> None:
+        """Append to the table `name` the rows whose value in the column `key` it lacks.
+
+        They go in one request, so the server stores either all of them or none.
+        """
         import pyarrow
 
         table = pyarrow.table(dict(columns))
         if name not in self._tables:
             try:
                 stored = self.node[name]
-                known = np.unique(stored.read([key])[key].to_numpy(dtype=np.intp))
+                stored_keys = np.unique(stored.read([key])[key].to_numpy(dtype=np.intp))
             except KeyError:
                 stored = self.node.create_appendable_table(table.schema, key=name)
-                known = np.zeros(0, np.intp)
-            self._tables[name] = stored, known
-        stored, known = self._tables[name]
-        if (new := ~np.isin(columns[key], known)).any():
-            stored.append_partition(0, table.filter(new))
-            self._tables[name] = stored, np.union1d(known, columns[key])
-        self._sent()
+                stored_keys = np.zeros(0, np.intp)
+            self._tables[name] = stored, stored_keys
+        stored, stored_keys = self._tables[name]
+        is_new = ~np.isin(columns[key], stored_keys)
+        if is_new.any():
+            stored.append_partition(0, table.filter(is_new))
+            self._tables[name] = stored, np.union1d(stored_keys, columns[key])
+        self._on_sent()
 
     def _add_batch(self, blocks: list[Block]) -> None:
         # One row for each reading: Tiled's client would turn a cell with a series into text.
-        self.add("readings", "block", _readings(blocks))
-        if arrays := [block for block in blocks if block.is_spectrum]:
-            channels = np.concatenate([block.signal for block in arrays]).T
+        self.add_rows("readings", "block", _reading_columns(blocks))
+        if spectral := [block for block in blocks if block.is_spectrum]:
+            channels = np.concatenate([block.signal for block in spectral]).T
             spectra = {f"channel_{number}": column for number, column in enumerate(channels)}
-            self.add("spectra", "block", _places(arrays) | spectra)
-        self.add("blocks", "block", _settings(blocks))
+            self.add_rows("spectra", "block", _index_columns(spectral) | spectra)
+        self.add_rows("blocks", "block", _block_columns(blocks))
 
-    def mark(self, **metadata: str) -> None:
+    def update_metadata(self, **metadata: str) -> None:
+        """Set keys of the container's metadata, unless they have these values already."""
         if any(self.node.metadata.get(name) != value for name, value in metadata.items()):
             self.node.update_metadata(metadata)
 
 
-def send(server: Any, run: Run, sent: Callable[[], object] = bool) -> str:
-    """Returns the key. Results go only with a complete run, and are never replaced."""
-    key, metadata = run.setup.run_id, metadata_of(run.setup, run.path)
-    copy, history = Copy(server, key, metadata, sent), run.history
-    if finished := run.complete and run.has_results:
+def send(server: Any, run: Run, on_sent: Callable[[], object] = lambda: None) -> str:
+    """Send what the server lacks of a run, and return the key of its container.
+
+    Results are sent only for a complete run, and are never replaced. A run that was evaluated
+    again with other results gets a second container, whose key ends in a digest of those.
+    """
+    key, metadata = run.setup.run_id, run_metadata(run.setup, run.path)
+    remote = RemoteRun(server, key, metadata, on_sent)
+    has_final_results = run.complete and run.has_results
+    if has_final_results:
         budget = run.results.budget
         digest = hashlib.sha256(budget.value.tobytes() + budget.u.tobytes()).hexdigest()[:8]
-        if copy.node.metadata.get("evaluation", digest) != digest:
+        if remote.node.metadata.get("evaluation", digest) != digest:
             key = f"{key}-{digest}"
-            copy = Copy(server, key, metadata, sent)
-        copy.mark(evaluation=digest)
-    copy.add_blocks(run.blocks())
-    if history.log:
-        times_s, texts = zip(*history.log, strict=True)
-        copy.add("log", "line", {"line": np.arange(len(texts)), "time_s": times_s, "text": texts})
-    for start in range(0, len(run) if finished else 0, _POINTS_AT_ONCE):
-        rows = slice(start, start + _POINTS_AT_ONCE)
-        copy.add("results", "point", {name: column[rows] for name, column in run.columns.items()})
-    copy.mark(status=history.status, reason=history.reason)
+            remote = RemoteRun(server, key, metadata, on_sent)
+        remote.update_metadata(evaluation=digest)
+    remote.add_blocks(run.blocks())
+    if run.history.log:
+        times_s, texts = zip(*run.history.log, strict=True)
+        log = {"line": np.arange(len(texts)), "time_s": times_s, "text": texts}
+        remote.add_rows("log", "line", log)
+    if has_final_results:
+        for start in range(0, len(run), _POINTS_PER_REQUEST):
+            rows = slice(start, start + _POINTS_PER_REQUEST)
+            results = {name: column[rows] for name, column in run.columns.items()}
+            remote.add_rows("results", "point", results)
+    remote.update_metadata(status=run.history.status, reason=run.history.reason)
     return key
 
 
-def _places(blocks: list[Block]) -> dict[str, Any]:
+def _index_columns(blocks: list[Block]) -> dict[str, Any]:
+    """Return the columns that identify each reading: its block, and its number within that."""
     counts = [len(block.time_s) for block in blocks]
     return {
         "block": np.repeat([block.number for block in blocks], counts),
@@ -147,23 +192,28 @@ def _places(blocks: list[Block]) -> dict[str, Any]:
     }
 
 
-def _readings(blocks: list[Block]) -> dict[str, Any]:
+def _reading_columns(blocks: list[Block]) -> dict[str, Any]:
+    """Return the table `readings`. A series without one value for each reading gives NaN."""
+
     def series(block: Block, name: str) -> Any:
         values = getattr(block, name)
-        return values if values.shape == block.time_s.shape else np.nan * block.time_s
+        return values if values.shape == block.time_s.shape else np.full(block.time_s.shape, np.nan)
 
     columns = {name: np.concatenate([series(block, name) for block in blocks]) for name in SERIES}
-    return _places(blocks) | columns
+    return _index_columns(blocks) | columns
 
 
-def _settings(blocks: list[Block]) -> dict[str, Any]:
-    """Typed as a block declares them, so that every batch has the same schema."""
+def _block_columns(blocks: list[Block]) -> dict[str, Any]:
+    """Return the table `blocks`, with a row of settings for each block.
+
+    The columns have the types that `Block` declares, so that every batch has the same schema.
+    """
     columns: dict[str, Any] = {"block": np.array([block.number for block in blocks])}
-    for each in fields(Block):
-        values = [getattr(block, each.name) for block in blocks]
-        if each.name in VECTORS:
+    for field in fields(Block):
+        values = [getattr(block, field.name) for block in blocks]
+        if field.name in VECTORS:
             parts = np.array(values, dtype=float).T
-            columns |= {f"{each.name}_{number}": part for number, part in enumerate(parts)}
-        elif each.name not in (*SERIES, "number"):
-            columns[each.name] = np.array(values, dtype=cast(type, each.type))
+            columns |= {f"{field.name}_{number}": part for number, part in enumerate(parts)}
+        elif field.name not in (*SERIES, "number"):
+            columns[field.name] = np.array(values, dtype=cast(type, field.type))
     return columns

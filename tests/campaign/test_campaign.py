@@ -159,19 +159,19 @@ def test_a_lasting_fault_stops_it_and_it_is_picked_up(tmp_path):
     assert not stopped.complete
 
     person, tilts = Person(), set()
-    steps = CampaignLayout(Campaign.load(path), Simulation())
+    layout = CampaignLayout(Campaign.load(path), Simulation())
 
     def measure(measurement):
         assert measurement.setup.repetition == 1
         tilts.add(measurement.session.simulated.errors.tilt_mrad("sample"))
         return measurement.run()
 
-    summary = CampaignRunner(steps, person, measure).run()
+    summary = CampaignRunner(layout, person, measure).run()
     assert len(person.asked) == 1
     assert contents(tmp_path)["01-white-1.h5"] == before["01-white-1.h5"]
     assert gonio.open_run(summary.runs["01-white-2"]).setup.run_id == stopped.setup.run_id
     assert gonio.open_run(summary.results["01-white"]).complete
-    second = simulating.simulated_bench(next(iter(steps)).checked, Simulation(mounting=1))
+    second = simulating.simulated_bench(layout.runs[0].checked, Simulation(mounting=1))
     assert tilts == {second.errors.tilt_mrad("sample")}
 
 

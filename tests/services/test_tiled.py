@@ -56,7 +56,7 @@ def test_an_outage_in_the_middle_costs_nothing(tiled_url, stored, tmp_path):
         relay.mode = "down"
 
     with closing(Relay(tiled_url)) as relay, TiledFeed(relay.url, told.append) as feed:
-        with feed.following(measurement):
+        with feed.streaming(measurement):
             at_blocks(measurement, {3: cut, 6: lambda: until(lambda: told)})
             run = measurement.run()
         seen.append(streamed())
@@ -75,10 +75,10 @@ def test_a_stuck_server_holds_up_nothing_and_gets_the_run_later(
     told, held = [], []
     with closing(Relay(tiled_url)) as relay:
         relay.mode, feed = "stuck", TiledFeed(relay.url, told.append)
-        with feed.following(measurement):
+        with feed.streaming(measurement):
             measurement.subscribers.append(lambda *_: held.append(feed.waiting_bytes))
             run = measurement.run()
-        assert feed.close(patience_s=0.2) == [run.path]
+        assert feed.close(timeout_s=0.2) == [run.path]
         assert f"gonio send {run.path} --tiled {relay.url}" in told[-1]
     assert 5000 < max(held) <= 10_000 < 2000 * len(list(run.blocks()))
     for _ in range(2):
