@@ -47,6 +47,8 @@ nav:
       - Measure:
           - how-to/use-the-console.md
           - how-to/measure-from-python.md
+          - how-to/use-the-devices.md
+          - how-to/write-a-plan.md
           - how-to/resume-a-run.md
           - how-to/run-a-campaign.md
           - how-to/use-the-queue-server.md
@@ -92,6 +94,7 @@ nav:
           - reference/exchange-formats.md
           - reference/comparisons.md
       - The bench:
+          - reference/devices.md
           - reference/drivers.md
           - reference/driver-kinds.md
           - reference/ophyd-adapters.md

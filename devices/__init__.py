@@ -14,8 +14,9 @@ from gonio.lazy import lazy_attributes
 if TYPE_CHECKING:
     from gonio.devices.axes import Arm, Axis, MotionController, Polarizer
     from gonio.devices.base import BenchDevice, InstrumentDevice, Positioner
+    from gonio.devices.coordinates import Coordinates
     from gonio.devices.detector import Detector
-    from gonio.devices.goniometer import Coordinates, Goniometer
+    from gonio.devices.goniometer import Goniometer
     from gonio.devices.interlocks import Door, Thermometer
     from gonio.devices.lamp import Lamp, PowerSupply
     from gonio.devices.meters import (
@@ -63,8 +64,9 @@ __getattr__ = lazy_attributes(
     {
         "axes": "Arm Axis MotionController Polarizer",
         "base": "BenchDevice InstrumentDevice Positioner",
+        "coordinates": "Coordinates",
         "detector": "Detector",
-        "goniometer": "Coordinates Goniometer",
+        "goniometer": "Goniometer",
         "interlocks": "Door Thermometer",
         "lamp": "Lamp PowerSupply",
         "meters": "Chopper LockIn Meter Picoammeter Preamplifier Spectroradiometer",

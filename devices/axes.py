@@ -175,7 +175,7 @@ class Arm(InstrumentDevice):
         if not hasattr(joints_deg, "__len__") or len(joints_deg) != len(self.joints):
             raise RefusedError(f"{self.name}: needs six joint angles, not {joints_deg!r}")
         for joint, angle_deg in zip(self.joints, joints_deg, strict=True):
-            joint.check_value(angle_deg)
+            joint.readback.check_value(angle_deg)
         return self.supervisor.start(self.job_for([float(angle) for angle in joints_deg]))
 
     def poll(self) -> Task[None]:

@@ -222,8 +222,8 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
         return {"setpoint": position if math.isnan(setpoint) else setpoint, "readback": position}
 
     def check_value(self, position: float) -> None:
-        """Raise RefusedError for a position outside the limits."""
-        self.readback.check_value(position)
+        """Raise RefusedError for a position that `set` would refuse."""
+        self._checked_job(position)
 
     def move(
         self,
@@ -246,8 +246,7 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
         Raises:
             RefusedError: If the position is not allowed. Nothing has moved.
         """
-        self.check_value(position)
-        self._move = status = self.supervisor.start(self.job_for(float(position)))
+        self._move = status = self.supervisor.start(self._checked_job(position))
         if moved_cb is not None:
             status.add_callback(lambda ended: moved_cb(ended, obj=self))
         if wait:
@@ -257,3 +256,7 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
                 self.stop()
                 raise
         return status
+
+    def _checked_job(self, position: float) -> Job:
+        self.readback.check_value(position)
+        return self.job_for(float(position))

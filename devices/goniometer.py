@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from ophyd import Component
@@ -11,36 +11,18 @@ from ophyd.status import StatusBase
 
 from gonio.config.mechanics import STAGES
 from gonio.devices.base import BenchDevice, Positioner
+from gonio.devices.coordinates import Coordinates, named_coordinates, without_noise, written_like
 from gonio.devices.links.tasks import Task
 from gonio.devices.mechanics import Mechanics
 from gonio.devices.operator import Operator, ask
 from gonio.devices.signals import Setting
 from gonio.devices.supervisor import Job, Supervisor
 from gonio.errors import RefusedError, suggest
-from gonio.geometry.angles import Geometry, normalize, parse_geometry
+from gonio.geometry.angles import Geometry
 from gonio.planning.motion import MotionPlanner, Pose
 
-_AT_NORMAL_DEG = 0.05  # nearer the normal than this, a read-back azimuth is only noise
 _FACES_BEAM_DEG = 10.0  # of the ring, from the straight-through direction
 _STOWED_WITHIN = 0.1  # degrees or millimetres
-
-
-class Coordinates(NamedTuple):
-    """A geometry in degrees, and the measured position on the sample in millimetres.
-
-    A negative θ stands for the other side of the normal, at φ + 180°.
-    """
-
-    theta_i: float = 0.0
-    phi_i: float = 0.0
-    theta_r: float = 45.0
-    phi_r: float = 0.0
-    x: float = 0.0
-    y: float = 0.0
-
-    def __add__(self, offsets: Mapping[str, float]) -> "Coordinates":  # type: ignore[override]
-        """Shift some coordinates, as Bluesky does in a relative scan of several of them."""
-        return self._replace(**{name: getattr(self, name) + by for name, by in offsets.items()})
 
 
 Target: TypeAlias = str | Sequence[float] | Mapping[str, float] | Pose
@@ -161,20 +143,15 @@ class Goniometer(BenchDevice):
         Raises:
             RefusedError: If the bench cannot take this geometry. Nothing has moved.
         """
-        if isinstance(geometry, Pose):
-            job = Job(partial(self._move, geometry), moves=lambda: not self.is_at(geometry))
-        elif isinstance(geometry, str) and geometry in ("incident", "park"):
-            job = self._job_out_of_beam(geometry)
-        else:
-            job = self._job_for_coordinates(_changes_of(geometry, position_mm))
-            # Bluesky reads the whole device in a scan of several coordinates, and plots its hints.
-            if isinstance(geometry, Mapping) and self in self.supervisor.staged:
-                self._scanned = tuple(geometry)
+        job = self._job_for(geometry, position_mm)
+        # Bluesky reads the whole device in a scan of several coordinates, and plots its hints.
+        if isinstance(geometry, Mapping) and self in self.supervisor.staged:
+            self._scanned = tuple(geometry)
         return self.supervisor.start(job)
 
     def check_value(self, geometry: Target) -> None:
         """Raise RefusedError if the bench cannot take a geometry, given as for `set`."""
-        self.place(self._setpoint._replace(**_changes_of(geometry, (0.0, 0.0))))
+        self._job_for(geometry, (0.0, 0.0))
 
     def is_at(self, pose: Pose) -> bool:
         """Whether its last move has ended at this pose."""
@@ -217,7 +194,7 @@ class Goniometer(BenchDevice):
     def assume_read_back(self) -> None:
         """Start later moves from the read-back coordinates, if the bench could measure there."""
         theta_i, phi_i, theta_r, phi_r, x, y = self.reached()
-        angles = [*_without_noise(theta_i, phi_i), *_without_noise(theta_r, phi_r)]
+        angles = [*without_noise(theta_i, phi_i), *without_noise(theta_r, phi_r)]
         found = Coordinates._make([*angles, round(x, 1) + 0.0, round(y, 1) + 0.0])
         if isinstance(self.planner.place([found[:4]], [found[4:]])[0], Pose):
             self.assume(found)
@@ -257,9 +234,16 @@ class Goniometer(BenchDevice):
                 joint.job_for = partial(self._job_for_one_axis, index)
         self.holder.job_for = self._job_for_holder
 
+    def _job_for(self, target: Target, position_mm: Sequence[float]) -> Job:
+        if isinstance(target, Pose):
+            return Job(partial(self._move, target), moves=lambda: not self.is_at(target))
+        if isinstance(target, str) and target in ("incident", "park"):
+            return self._job_out_of_beam(target)
+        return self._job_for_coordinates(named_coordinates(target, position_mm))
+
     def _job_for_coordinates(self, changes: Mapping[str, float]) -> Job:
         for name, value in changes.items():
-            getattr(self, name).check_value(value)
+            getattr(self, name).readback.check_value(value)
         # Behind another job the other coordinates are not known yet, so only the task checks.
         if not self.supervisor.busy:
             self.place(self._setpoint._replace(**changes))
@@ -348,8 +332,8 @@ class Goniometer(BenchDevice):
         values = (math.nan,) * 6 if self.mechanics.was_cut_short else self.reached()
         if self._is_at_setpoint:
             asked = self._setpoint
-            incidence = _written_like(values[0], values[1], asked.theta_i, asked.phi_i)
-            viewing = _written_like(values[2], values[3], asked.theta_r, asked.phi_r)
+            incidence = written_like(values[0], values[1], asked.theta_i, asked.phi_i)
+            viewing = written_like(values[2], values[3], asked.theta_r, asked.phi_r)
             values = (*incidence, *viewing, *values[4:])
         for positioner, value in zip(self.pseudo_positioners, values, strict=True):
             positioner.report(value)
@@ -357,43 +341,3 @@ class Goniometer(BenchDevice):
 
 def _moving(task: Callable[[], Task[None]]) -> Job:
     return Job(task, moves=lambda: True)
-
-
-def _changes_of(geometry: Any, position_mm: Sequence[float]) -> dict[str, float]:
-    """The coordinates that the arguments of `Goniometer.set` give, by name."""
-    if isinstance(geometry, Mapping):
-        for name in geometry:
-            if name not in Coordinates._fields:
-                known = suggest(str(name), Coordinates._fields)
-                raise RefusedError(f"goniometer: has no coordinate {name!r}; {known}")
-        return dict(geometry)
-    try:
-        if isinstance(geometry, str):
-            values = [*parse_geometry(geometry), *position_mm]
-        elif len(geometry) == len(Coordinates._fields):
-            values = list(geometry)
-        else:
-            values = [*normalize(Geometry(*geometry)), *position_mm]
-        return dict(zip(Coordinates._fields, map(float, values), strict=True))
-    except (TypeError, ValueError) as error:
-        raise RefusedError(f"goniometer: {error}") from None
-
-
-def _without_noise(theta_deg: float, phi_deg: float) -> tuple[float, float]:
-    if theta_deg < _AT_NORMAL_DEG:
-        return 0.0, 0.0
-    return round(theta_deg, 2), round(phi_deg, 2) % 360
-
-
-def _written_like(
-    theta_deg: float, phi_deg: float, asked_theta_deg: float, asked_phi_deg: float
-) -> tuple[float, float]:
-    """A read-back direction with the sign of θ and the turn of φ that were asked for.
-
-    A scan through the normal, or through φ = 360°, then plots as one line.
-    """
-    if math.cos(math.radians(phi_deg - asked_phi_deg)) < 0:
-        theta_deg, phi_deg = -theta_deg, phi_deg + 180
-    if abs(theta_deg) < _AT_NORMAL_DEG:
-        return theta_deg, asked_phi_deg
-    return theta_deg, asked_phi_deg + (phi_deg - asked_phi_deg + 180) % 360 - 180

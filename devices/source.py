@@ -131,7 +131,7 @@ class Source(BenchDevice):
         """Measure where the monochromator stands until a wavelength is set, if that is allowed."""
         wavelength_nm = round(self.wavelength.readback.last, 1)
         with suppress(RefusedError):
-            self.wavelength.check_value(wavelength_nm)
+            self.wavelength.readback.check_value(wavelength_nm)
             if self._uses_monochromator(self.illumination_at(wavelength_nm)):
                 self.assume(wavelength_nm)
 

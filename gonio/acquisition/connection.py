@@ -16,8 +16,9 @@ from gonio.config.files import Files
 from gonio.config.presets import BenchLike, load_bench
 from gonio.config.scan import Scan, files_of_dict
 from gonio.devices.axes import Arm, Axis, Polarizer
+from gonio.devices.coordinates import Coordinates
 from gonio.devices.detector import Detector
-from gonio.devices.goniometer import Coordinates, Goniometer
+from gonio.devices.goniometer import Goniometer
 from gonio.devices.interlocks import Door, Thermometer
 from gonio.devices.lamp import Lamp
 from gonio.devices.links.tasks import Task
@@ -209,9 +210,9 @@ def connect(
     speedup: float | None = None,
     operator: Operator | None = None,
 ) -> Connection:
-    """Connect to a bench and return its ophyd devices. Nothing moves.
+    """Connect to a bench and return its ophyd devices.
 
-    The instruments get their settings, and the shutter is closed.
+    The instruments get their settings, and the shutter is closed. The goniometer does not move.
 
     Args:
         bench: A bench file, or the name of a preset.

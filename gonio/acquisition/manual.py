@@ -14,8 +14,8 @@ from gonio.acquisition.simulating import Simulation, sample_surface, simulator_f
 from gonio.config.bench import Bench
 from gonio.config.scan import Scan
 from gonio.devices.block_checks import net_signal
+from gonio.devices.coordinates import Coordinates
 from gonio.devices.detector import no_earlier_dark
-from gonio.devices.goniometer import Coordinates
 from gonio.devices.links.tasks import Task, never
 from gonio.devices.operator import Operator
 from gonio.devices.supervisor import Job
@@ -37,27 +37,27 @@ class LiveReading(NamedTuple):
 
 
 class ManualControl:
-    """Holds the bench for one sample until it is closed. Each `aim` is a scan of one point.
+    """Holds the bench for one sample until it is closed. A `point` is a scan of one point.
 
     All methods but `stop` block, and are for one thread.
     """
 
     def __init__(
-        self, bench: Bench, aim: Scan, simulation: Simulation | None, operator: Operator
+        self, bench: Bench, point: Scan, simulation: Simulation | None, operator: Operator
     ) -> None:
-        light_paths(bench, aim)
-        self.bench, self.sample, self._quantity = bench, aim.sample, aim.scan.measured
-        planners = {"sample": MotionPlanner(bench, aim.sample, aim.scan.quantity)}
-        simulated = simulator_for(bench, aim, simulation, []) if simulation else None
+        light_paths(bench, point)
+        self.bench, self.sample, self._quantity = bench, point.sample, point.scan.measured
+        planners = {"sample": MotionPlanner(bench, point.sample, point.scan.quantity)}
+        simulated = simulator_for(bench, point, simulation, []) if simulation else None
         self.session = Session(bench, planners, simulated=simulated, operator=operator)
         self.rig = self.session.rig
         self._supervisor = self.rig.supervisor
         self._beam: str | None = None  # what the detector sees where the last move has ended
         self._last_step: AcquisitionStep | None = None
 
-    def suits(self, aim: Scan) -> bool:
+    def suits(self, point: Scan) -> bool:
         """Whether a scan is of the sample that this holds the bench for, mounted the same way."""
-        return (aim.sample, aim.scan.measured) == (self.sample, self._quantity)
+        return (point.sample, point.scan.measured) == (self.sample, self._quantity)
 
     def ask_for_sample(self) -> None:
         """Have the operator confirm that the sample is mounted."""
@@ -65,14 +65,16 @@ class ManualControl:
         text = f"See that the sample {self.sample.name!r} is mounted{by_edge}, then leave the cell"
         self._wait(self._supervisor.start(Job(partial(self.rig.ask, text, mount="sample"))))
 
-    def move(self, aim: Scan) -> None:
-        """Go to the aim's geometry and position."""
-        light_paths(self.bench, aim)
-        coordinates = Coordinates._make([*aim.angles_deg[0].tolist(), *aim.scan.positions_mm[0]])
+    def move(self, point: Scan) -> None:
+        """Go to a point's geometry and position."""
+        light_paths(self.bench, point)
+        coordinates = Coordinates._make(
+            [*point.angles_deg[0].tolist(), *point.scan.positions_mm[0]]
+        )
         try:
             pose = self.rig.goniometer.place(coordinates)
         except RefusedError as error:
-            raise aim.files.refuse(("scan", "geometries"), str(error)) from None
+            raise point.files.refuse(("scan", "geometries"), str(error)) from None
         self._end_move(self.rig.goniometer.set(pose), "reflected")
 
     def face_beam(self) -> None:
@@ -83,8 +85,8 @@ class ManualControl:
         """Take the sample out of the beam."""
         self._end_move(self.rig.goniometer.set("park"), None)
 
-    def read(self, aim: Scan, give_up: Callable[[], bool] = never) -> LiveReading | None:
-        """Read at the aim's wavelength, and leave the shutter open.
+    def read(self, point: Scan, give_up: Callable[[], bool] = never) -> LiveReading | None:
+        """Read at a point's wavelength, and leave the shutter open.
 
         Returns None if `give_up` has ended a wait, such as that for a lamp or the door.
         """
@@ -92,12 +94,12 @@ class ManualControl:
         if self._beam is None or pose is None:
             # Parked, the detector may look into the full beam without its attenuator.
             raise RefusedError("move to a geometry or into the incident beam first")
-        path, wavelength_nm = light_paths(self.bench, aim)[0], aim.scan.wavelengths_nm[0]
+        path, wavelength_nm = light_paths(self.bench, point)[0], point.scan.wavelengths_nm[0]
         is_tuned = self.bench.detector_kind(path.detector).needs_monochromator
         tuned_nm = wavelength_nm if is_tuned else math.nan
         step = AcquisitionStep(self._beam, pose, path, tuned_nm, _READINGS)
         if step != self._last_step and self.session.simulated:
-            sample_surface(aim, [])  # refuses a wavelength outside the sample's table
+            sample_surface(point, [])  # refuses a wavelength outside the sample's table
         self._last_step = step
         found: list[LiveReading] = []
         job = Job(partial(self._read, step, wavelength_nm, found))

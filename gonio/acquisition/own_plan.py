@@ -90,7 +90,7 @@ class OwnPlan(RunController):
             checked = CheckedScan(scan, self._bench, self._planners)
             checked.require_ok()
             for wavelength_nm in checked.scan.scan.wavelengths_nm:
-                self.rig.source.wavelength.check_value(wavelength_nm)
+                self.rig.source.wavelength.readback.check_value(wavelength_nm)
             if len(self._checked) == _MAX_CACHED_SCANS:
                 self._checked.clear()
             self._checked[key] = checked

@@ -14,7 +14,7 @@ import numpy as np
 from gonio.config.bench import Bench
 from gonio.config.sample import Sample
 from gonio.console.bench_state import BenchState
-from gonio.devices.goniometer import Coordinates
+from gonio.devices.coordinates import Coordinates
 from gonio.devices.rig import Rig
 from gonio.planning.motion import BoxShape, MotionPlanner, Pose
 from gonio.report.cell_plot import PARTS, light_mm, part_kind

@@ -6,7 +6,7 @@ import pytest
 
 from gonio.acquisition.simulating import Simulation
 from gonio.console.readouts import BenchReadouts
-from gonio.devices.goniometer import Coordinates
+from gonio.devices.coordinates import Coordinates
 
 from helpers.console_forms import fill, until
 

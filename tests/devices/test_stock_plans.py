@@ -11,6 +11,7 @@ from bluesky import SupplementalData
 from bluesky import plan_stubs as bps
 from bluesky import plans as bp
 from bluesky.callbacks.best_effort import BestEffortCallback
+from bluesky.simulators import check_limits
 from bluesky.suspenders import SuspendBoolHigh
 from bluesky.utils import FailedStatus, RunEngineInterrupted
 from ophyd import Signal
@@ -18,7 +19,7 @@ from ophyd import Signal
 import gonio
 from gonio.simulators.faults import Fault
 
-from helpers.connected import BENCHES, Documents, connect
+from helpers.connected import BENCHES, Documents, connect, moves_of
 from helpers.faulting import moving
 from helpers.operating import at_time, own_engine, wait_until
 
@@ -304,3 +305,17 @@ def test_a_lasting_fault_fails_the_plan_with_the_shutter_closed(engine, document
         assert not b.simulator.hardware.shutter_open
         assert math.isnan(b.detector.signal.get())
     assert documents.events["primary"] == []
+
+
+def test_check_limits_finds_a_point_before_anything_moves(engine):
+    with connect("rosi") as b:
+        goniometer, before = b.goniometer, moves_of(b)
+        check_limits(bp.scan([b.detector], goniometer.theta_r, 30, 80, 3))
+        for plan, cause in (
+            (bp.scan([b.detector], goniometer.theta_r, -10, 10, 3), "one shadows the other"),
+            (bp.list_scan([b.detector], goniometer, ["0:45", "85:0"]), "outside its limits"),
+            (bp.scan([b.detector], b.wavelength, 500, 3000, 2), "outside its limits"),
+        ):
+            with pytest.raises(gonio.RefusedError, match=cause):
+                check_limits(plan)
+        assert moves_of(b) == before

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import gonio
@@ -51,6 +52,22 @@ def test_the_python_page(tmp_path, monkeypatch):
     names = follow("how-to/measure-from-python.md", monkeypatch)
     assert names["ratio"].u / names["ratio"].value < names["band"].u / names["band"].value
     assert gonio.open_run("mine.h5").complete
+
+
+def test_the_guide_to_the_devices(monkeypatch, capsys):
+    plt.switch_backend("agg")
+    names = follow("how-to/use-the-devices.md", monkeypatch)
+    plt.close("all")
+    assert "one shadows the other" in capsys.readouterr().out
+    assert names["lock_in"].value.get() > 0.05  # volts; in the dark it reads microvolts
+
+
+def test_the_guide_to_plans_of_one_s_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow("how-to/write-a-plan.md", monkeypatch)
+    assert len(names["series"]) == 8
+    assert 2 <= len(gonio.open_run("stable.h5")) < 21
+    assert gonio.open_run("face.h5")["x_mm"].tolist() == [-5, 0, 5]
 
 
 def anchors(page):
