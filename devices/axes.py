@@ -167,7 +167,10 @@ class Arm(InstrumentDevice):
         return {key: tuple(place[key] for place in places) for key in ("setpoint", "readback")}
 
     def set(self, joints_deg: Sequence[float]) -> StatusBase:
-        """Move to six joint angles in degrees, by a path that is checked like a scan's.
+        """Move the joints, by a path that is checked like a scan's.
+
+        Args:
+            joints_deg: The angles of J1 to J6, in degrees.
 
         Raises:
             RefusedError: If the pose is outside the limits or there is no safe path to it.

@@ -66,7 +66,11 @@ class BenchDevice(Device):  # type: ignore[misc]
             return dict(super().read_configuration())
 
     def get(self, **kwargs: Any) -> Any:
-        """Return the values of all components as a named tuple."""
+        """Return the values of all components as a named tuple.
+
+        Args:
+            **kwargs: Passed to each component's `get`.
+        """
         self.refresh()
         with self.supervisor.without_polling():
             return super().get(**kwargs)
@@ -222,7 +226,11 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
         return {"setpoint": position if math.isnan(setpoint) else setpoint, "readback": position}
 
     def check_value(self, position: float) -> None:
-        """Raise RefusedError for a position that `set` would refuse."""
+        """Raise RefusedError for a position that `set` would refuse.
+
+        Args:
+            position: The target, in `egu`.
+        """
         self._checked_job(position)
 
     def move(

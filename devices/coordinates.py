@@ -14,6 +14,14 @@ class Coordinates(NamedTuple):
     """A geometry in degrees, and the measured position on the sample in millimetres.
 
     A negative θ stands for the other side of the normal, at φ + 180°.
+
+    Attributes:
+        theta_i: The polar angle of incidence.
+        phi_i: The azimuth of incidence.
+        theta_r: The polar angle of viewing.
+        phi_r: The azimuth of viewing.
+        x: The position along the sample's x axis.
+        y: The position along its y axis.
     """
 
     theta_i: float = 0.0

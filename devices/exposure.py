@@ -26,17 +26,29 @@ DarkLookup = Callable[[Hashable], Block | None]
 
 
 class Exposure(NamedTuple):
-    """A block of light readings with its dark block."""
+    """A block of light readings with its dark block.
+
+    Attributes:
+        step: The step that it was taken for.
+        light: The readings with the shutter open.
+        dark: Those with it closed, or None for a detector that takes its own.
+        dark_is_new: False if the dark block is an earlier one, shared with this exposure.
+        dark_key: Equal for light blocks that can share a dark block.
+        settings: The gain and range of the signal and, if there is one, of the monitor.
+        net: Light minus dark, divided by the preamplifier's gain, with `value` and `u`.
+        normalized: The same, divided by the monitor's net signal.
+        dark_is_suspect: The dark block may have been lit, so it must not be shared.
+    """
 
     step: AcquisitionStep
     light: Block
-    dark: Block | None  # None for a detector that takes its own
+    dark: Block | None
     dark_is_new: bool
-    dark_key: Hashable  # equal for light blocks that can share a dark block
-    settings: tuple[RangeSetting, ...]  # of the signal, and of the monitor
-    net: Level  # light minus dark, divided by the gain
-    normalized: Level  # the same, divided by the monitor's net signal
-    dark_is_suspect: bool  # it may have been lit, so it must not be shared
+    dark_key: Hashable
+    settings: tuple[RangeSetting, ...]
+    net: Level
+    normalized: Level
+    dark_is_suspect: bool
 
 
 class ExposureReader:

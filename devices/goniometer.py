@@ -150,7 +150,11 @@ class Goniometer(BenchDevice):
         return self.supervisor.start(job)
 
     def check_value(self, geometry: Target) -> None:
-        """Raise RefusedError if the bench cannot take a geometry, given as for `set`."""
+        """Raise RefusedError if the bench cannot take a geometry.
+
+        Args:
+            geometry: As for `set`.
+        """
         self._job_for(geometry, (0.0, 0.0))
 
     def is_at(self, pose: Pose) -> bool:

@@ -79,7 +79,11 @@ class Lamp(BenchDevice):
         self._burning_since_s: float | None = None
 
     def set(self, on: bool | str) -> StatusBase:
-        """With True or "on", ramp it up and wait until it is warm; with False or "off", down."""
+        """Ramp the lamp up and wait until it is warm, or ramp it down.
+
+        Args:
+            on: True or "on", or False or "off".
+        """
         if not isinstance(on, str | int) or on not in _STATES:
             raise RefusedError(f'{self.name}: takes "on" or "off", not {on!r}')
         return self.supervisor.start(Job(self.light if _STATES[on] else self.put_out))

@@ -43,7 +43,11 @@ class Shutter(BenchDevice):
         return next((state for state in (True, False) if self._confirmed.is_(state)), None)
 
     def set(self, state: str | bool) -> StatusBase:
-        """Open it with "open" or True, or close it with "close" or False."""
+        """Open or close the shutter.
+
+        Args:
+            state: "open" or True, or "close" or False.
+        """
         if not isinstance(state, str | int) or state not in _STATES:
             raise RefusedError(f'shutter: takes "open" or "close", not {state!r}')
 

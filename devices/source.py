@@ -104,7 +104,10 @@ class Source(BenchDevice):
         )
 
     def set(self, wavelength_nm: float | Illumination) -> StatusBase:
-        """Select the band of a wavelength in nanometres and tune to it, with the shutter closed.
+        """Select the band of a wavelength and tune to it, with the shutter closed.
+
+        Args:
+            wavelength_nm: The wavelength in nanometres.
 
         Raises:
             RefusedError: If the bench does not cover the wavelength. Nothing has moved.

@@ -62,8 +62,8 @@ def begin(
             a simulation are refused without it.
         seed: The seed of the simulation's noise and hidden errors. By default 0.
         ideal: Whether to simulate without noise, drift and hidden errors.
-        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
-            such as "garbled:picoammeter@100+5".
+        faults: Faults to inject into the simulation, each as
+            `KIND[:TARGET][@START_S][+DURATION_S]`, such as "garbled:picoammeter@100+5".
         speedup: How many simulated seconds pass in one real second. By default the simulation runs
             as fast as it can.
         operator: A function that is called with an `OperatorRequest` when something must be done by
@@ -109,8 +109,8 @@ def run(
             a simulation are refused without it.
         seed: The seed of the simulation's noise and hidden errors. By default 0.
         ideal: Whether to simulate without noise, drift and hidden errors.
-        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
-            such as "garbled:picoammeter@100+5".
+        faults: Faults to inject into the simulation, each as
+            `KIND[:TARGET][@START_S][+DURATION_S]`, such as "garbled:picoammeter@100+5".
         operator: A function that is called with an `OperatorRequest` when something must be done by
             hand, and returns a `Future` that completes once it is done. By default a real bench
             asks at the terminal.
@@ -151,8 +151,8 @@ def resume(
         path: The run file.
         bench: The bench file, which must not have changed. It is needed for a lab's own drivers,
             since these are imported only from a file that you name.
-        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
-            such as "garbled:picoammeter@100+5".
+        faults: Faults to inject into the simulation, each as
+            `KIND[:TARGET][@START_S][+DURATION_S]`, such as "garbled:picoammeter@100+5".
         operator: A function that is called with an `OperatorRequest` when something must be done by
             hand, and returns a `Future` that completes once it is done. By default a real bench
             asks at the terminal.
@@ -190,8 +190,8 @@ def run_campaign(
             a simulation are refused without it.
         seed: The seed of the simulation's noise and hidden errors. By default 0.
         ideal: Whether to simulate without noise, drift and hidden errors.
-        faults: Faults to inject into the simulation, each as KIND[:TARGET][@START_S][+DURATION_S],
-            such as "garbled:picoammeter@100+5".
+        faults: Faults to inject into the simulation, each as
+            `KIND[:TARGET][@START_S][+DURATION_S]`, such as "garbled:picoammeter@100+5".
         operator: A function that is called with an `OperatorRequest` when something must be done by
             hand, and returns a `Future` that completes once it is done. By default a real bench
             asks at the terminal.

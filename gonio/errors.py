@@ -37,9 +37,14 @@ class StoppedError(GonioError):
 
     Attributes:
         exit_status: The status with which the `gonio` command exits, 3.
+        reason: The message without its advice on how to go on.
     """
 
     exit_status = 3
+
+    def __init__(self, reason: str = "", advice: str = "") -> None:
+        super().__init__(f"{reason}\n{advice}" if advice else reason)
+        self.reason = reason
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

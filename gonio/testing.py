@@ -165,15 +165,15 @@ class BenchUnderTest:
 def simulated_bench(tmp_path_factory: Any) -> Iterator[Callable[..., BenchUnderTest]]:
     """A fixture that makes simulated benches.
 
-    Call it as `simulated_bench(bench, seed=0, ideal=False, faults=())`. It returns a
+    Call it as `simulated_bench(bench, *, seed=0, ideal=False, faults=())`. It returns a
     `BenchUnderTest`, which has `run`, `begin`, `serve` and `truth`.
 
     Args:
         bench: A bench file, or the name of a preset. Its addresses are not used.
         seed: The seed of the noise and the hidden errors.
         ideal: Whether to simulate without noise, drift and hidden errors.
-        faults: Faults to inject, each as KIND[:TARGET][@START_S][+DURATION_S]. They occur in every
-            run and served bench, at seconds counted from its beginning.
+        faults: Faults to inject, each as `KIND[:TARGET][@START_S][+DURATION_S]`. They occur in
+            every run and served bench, at seconds counted from its beginning.
     """
     with ExitStack() as cleanup:
 

@@ -124,7 +124,13 @@ class Recorder:
     def take(
         self, take: AcquisitionStep, own_dark: bool = False, closes: bool = False
     ) -> Plan[Exposure]:
-        """Do `read` and `save` in one, with their arguments."""
+        """Do `read` and `save` in one.
+
+        Args:
+            take: A step of one of `Schedule.brackets()`.
+            own_dark: Whether to read a dark block even if a recent one would serve.
+            closes: Whether the bracket is complete with it, and so counts.
+        """
         exposure = yield from self.read(take, own_dark)
         yield from self.save(exposure, closes)
         return exposure

@@ -94,8 +94,8 @@ class Characterization(RunController):
         notes = [*bench.files.notes, *experiment.scan.notes]
         simulated = simulator_for(bench, experiment.scan, simulation, notes) if simulation else None
         with ExitStack() as undo:
-            motions = {"sample": experiment.motion}
-            session = Session(bench, motions, simulated=simulated, operator=operator)
+            planners = {"sample": experiment.motion}
+            session = Session(bench, planners, simulated=simulated, operator=operator)
             undo.enter_context(session)
             no_views = ScanPositions(np.zeros((0, 4)), np.zeros((0, 2)), [], 0)
             settings = experiment.scan.scan

@@ -59,8 +59,8 @@ class CheckedScan:
         self.scan = scan = load_scan(scan)
         settings = scan.scan
         self.paths = paths = light_paths(bench, scan)
-        self.motions = dict(planners or planners_for(bench, scan))
-        self.views = place_views(scan, self.motions["sample"])
+        self.planners = dict(planners or planners_for(bench, scan))
+        self.views = place_views(scan, self.planners["sample"])
         self.notes = [*bench.files.notes, *scan.notes]
         self.warnings = [
             *bench.warnings(),
@@ -74,7 +74,9 @@ class CheckedScan:
             for angles, position, placed in zip(*self.views[:3], strict=True)
             if isinstance(placed, str)
         ]
-        self.schedule = Schedule(settings, self.motions, self.views, self._reference_poses(), paths)
+        self.schedule = Schedule(
+            settings, self.planners, self.views, self._reference_poses(), paths
+        )
 
     @property
     def ok(self) -> bool:
@@ -102,11 +104,11 @@ class CheckedScan:
 
     def _reference_poses(self) -> dict[int, ReferencePose]:
         """For each view, where the incident beam or the standard is read."""
-        poses, motion = self.views.poses, self.motions["sample"]
+        poses, motion = self.views.poses, self.planners["sample"]
         standard, reference = self.context.standard, self.scan.reference
         if standard is None or reference is None or not poses:
             return {view: ReferencePose(motion.incident(pose)) for view, pose in poses.items()}
-        motion = self.motions["reference"]
+        motion = self.planners["reference"]
         wanted = standard.angles_for(self.views.angles_deg[list(poses)])
         angles, which = np.unique(wanted, axis=0, return_inverse=True)
         reference_poses = []

@@ -71,4 +71,4 @@ def run_directly(
 def measure_directly(checked: CheckedScan, simulated: SimulatedBench) -> list[Block]:
     """Measure a scan on a simulated bench, and return its blocks."""
     plan, bandwidth_nm = partial(measure, schedule=checked.schedule), checked.scan.scan.bandwidth_nm
-    return run_directly(checked.bench, checked.motions, simulated, plan, bandwidth_nm)
+    return run_directly(checked.bench, checked.planners, simulated, plan, bandwidth_nm)

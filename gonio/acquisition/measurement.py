@@ -127,7 +127,7 @@ class Measurement(RunController):
 
     def _stopped_error(self, reason: str) -> StoppedError:
         advice = f"Nothing is lost. To go on: gonio resume {self.path}"
-        return StoppedError(f"{super()._stopped_error(reason)}\n{advice}")
+        return StoppedError(str(super()._stopped_error(reason)), advice)
 
 
 def session_for(
@@ -136,7 +136,7 @@ def session_for(
     """Take hold of the bench for a scan."""
     simulated = simulated_bench(checked, simulation) if simulation else None
     return Session(
-        checked.bench, checked.motions, scan=checked.scan, simulated=simulated, operator=operator
+        checked.bench, checked.planners, scan=checked.scan, simulated=simulated, operator=operator
     )
 
 

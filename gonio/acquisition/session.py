@@ -16,6 +16,7 @@ from gonio.acquisition.lamp_hours import LampHours
 from gonio.acquisition.simulating import simulated_operator
 from gonio.acquisition.terminal import TerminalOperator
 from gonio.config.bench import Bench
+from gonio.config.presets import is_preset
 from gonio.config.scan import Scan
 from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.served import ServedClock
@@ -126,7 +127,7 @@ def require_addresses(bench: Bench) -> None:
     """Refuse a bench file in which an instrument with a built-in driver has no address."""
     for name, instrument in bench.instruments.items():
         if instrument.address is None and ":" not in instrument.driver:
-            if bench.files.name.startswith("preset "):
+            if is_preset(bench):
                 raise RefusedError(
                     f"{bench.files.name} holds no addresses. Add --simulate, or write a bench "
                     f"file for your instrument with `gonio init DIR --bench {bench.name}`"

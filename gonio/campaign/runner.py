@@ -84,7 +84,9 @@ class CampaignRunner:
             except (GonioError, KeyboardInterrupt) as error:
                 if isinstance(error, RefusedError) and self._last_begun is None:
                     raise
-                summary.reason = _without_resume_advice(error) or "stopped by a signal"
+                # Without the advice to resume one run, since a campaign has its own.
+                reason = error.reason if isinstance(error, StoppedError) else str(error)
+                summary.reason = reason or "stopped by a signal"
             finally:
                 self._put_out(self._lit_lamps)
             try:
@@ -93,7 +95,7 @@ class CampaignRunner:
                 self._warn(str(error))
         if summary.reason:
             advice = f"Nothing is lost. To go on, start {self._layout.campaign.files.name} again"
-            raise StoppedError("\n".join([summary.reason, *summary.warnings, advice]))
+            raise StoppedError("\n".join([summary.reason, *summary.warnings]), advice)
         return summary
 
     def _measure_entries(self) -> None:
@@ -231,11 +233,6 @@ class CampaignRunner:
     def _warn(self, text: str) -> None:
         self.summary.warnings.append(text)
         self._notify(f"warning: {text}")
-
-
-def _without_resume_advice(error: BaseException) -> str:
-    """Return an error's message without the advice to resume one run, as a campaign has its own."""
-    return str(error).partition("\nNothing is lost")[0]
 
 
 def _lamps_of_scan(checked: CheckedScan) -> set[str]:

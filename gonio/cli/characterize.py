@@ -35,6 +35,7 @@ def characterize(
     """Measure a part of the bench's own budget, and write a calibration record."""
     from gonio.acquisition.characterizing import Characterization
     from gonio.acquisition.simulating import simulation_from
+    from gonio.config.presets import is_preset
     from gonio.report.wording import format_duration
 
     simulation = simulation_from(simulate, seed, ideal, fault or ())
@@ -54,8 +55,7 @@ def characterize(
 
     result = characterization.complete(print_progress)
     _print_estimates(result)
-    is_preset = characterization.experiment.bench.files.name.startswith("preset ")
-    _print_records(result, None if is_preset else Path(bench))
+    _print_records(result, None if is_preset(characterization.experiment.bench) else Path(bench))
     duration = format_duration(characterization.history.duration_s)
     print_message(f"wrote {result.run.path} and {result.plot}, after {duration}")
 

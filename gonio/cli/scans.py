@@ -41,7 +41,7 @@ def _save_coverage_plot(checked: "gonio.CheckedScan", path: Path) -> None:
 
     views = checked.views
     requested = slice(views.requested)
-    motion = checked.motions["sample"]
+    motion = checked.planners["sample"]
     save_figure(coverage_figure(motion, views.angles_deg[requested], views.placed[requested]), path)
 
 

@@ -71,8 +71,6 @@ def serve(
                 was_scanning = controller.scanning
                 controller.close(stop_reasons[0] if stop_reasons else "the console has failed")
     if was_scanning and (run := controller.latest_run) and run.outcome == "stopped":
-        raise StoppedError(
-            f"{controller.alert}\nNothing is lost. To go on: gonio resume {run.path}"
-        )
+        raise StoppedError(controller.alert, f"Nothing is lost. To go on: gonio resume {run.path}")
     if not stop_reasons:
         raise GonioError("the console's web server has failed; the bench was stopped")

@@ -11,6 +11,7 @@ from gonio.errors import RefusedError, suggest
 
 BenchLike: TypeAlias = str | PathLike[str] | Bench
 
+_PRESET_PREFIX = "preset "  # of the name that stands for a preset's file in messages and runs
 _FOLDER = Path(str(resources("gonio.configs")))
 
 
@@ -26,6 +27,11 @@ def preset_paths(name: str) -> tuple[Path, Path]:
             f"{name!r} is neither a bench file nor a preset; {suggest(name, preset_names())}"
         )
     return _FOLDER / "benches" / f"{name}.toml", _FOLDER / "scans" / f"{name}.toml"
+
+
+def is_preset(bench: Bench) -> bool:
+    """Whether a bench was loaded by a preset's name, and so has no file of the user's."""
+    return bench.files.name.startswith(_PRESET_PREFIX)
 
 
 def load_bench(bench: BenchLike) -> Bench:
@@ -46,6 +52,6 @@ def load_bench(bench: BenchLike) -> Bench:
     looks_like_file = path.suffix or path.is_file() or len(path.parts) > 1
     if isinstance(bench, str) and not looks_like_file:
         files = Files.open(preset_paths(bench)[0])
-        files.name = f"preset {bench}"
+        files.name = f"{_PRESET_PREFIX}{bench}"
         return Bench.from_files(files)
     return Bench.from_files(Files.open(path))

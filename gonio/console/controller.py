@@ -26,14 +26,12 @@ from gonio.console.folder import DataFolder
 from gonio.console.manual_moves import Destination, ManualMoves
 from gonio.console.run_progress import RunProgress
 from gonio.devices.faults import InterruptError
-from gonio.errors import GonioError, RefusedError
+from gonio.errors import GonioError, RefusedError, StoppedError
 from gonio.storage.writer import is_finished
 
 MAX_QUEUED_SCANS = 100
 STOPPED, ABORTED = "stopped by the operator", "aborted by the operator"
 _JOIN_POLL_S = 0.05
-# A stopped run's message ends with the command that resumes it. The console has a button instead.
-_RESUME_ADVICE = "\nNothing is lost"
 
 
 class QueuedScan(NamedTuple):
@@ -309,8 +307,10 @@ class ConsoleController:
             session = self.bench_state.session
             unsafe = session.rig.supervisor.unsafe if session else ()
             return "\n".join([self.bench_state.stop_reason, *unsafe])
+        if isinstance(error, StoppedError):
+            return error.reason  # the console has a button instead of the command that resumes
         if isinstance(error, GonioError):
-            return str(error).partition(_RESUME_ADVICE)[0]
+            return str(error)
         logging.getLogger(__name__).error("the console's job failed", exc_info=error)
         return f"failed: {error!r}"
 

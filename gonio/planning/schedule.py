@@ -66,7 +66,7 @@ class Schedule:
 
     Args:
         settings: The scan file's `[scan]` section.
-        motions: The motion planner for "sample", and on a relative bench the one for "reference".
+        planners: The motion planner for "sample", and on a relative bench the one for "reference".
         views: The scan's geometries and positions on the sample. Those without a pose are left out.
         reference_poses: For each view that has a pose, by its index, where to read the incident
             beam or the standard.
@@ -74,7 +74,7 @@ class Schedule:
 
     Attributes:
         bench: The bench that the schedule is for.
-        motions: The motion planners, as given.
+        planners: The motion planners, as given.
         own_darks: Whether each block has a dark reading of its own, instead of sharing one with
             other blocks. That is so with `order = "as-listed"`.
         sources: The names of the sources that the scan needs.
@@ -87,16 +87,16 @@ class Schedule:
     def __init__(
         self,
         settings: Settings,
-        motions: Mapping[str, MotionPlanner],
+        planners: Mapping[str, MotionPlanner],
         views: ScanPositions,
         reference_poses: Mapping[int, ReferencePose],
         paths: list[LightPath],
     ) -> None:
-        self.motions = motions
-        self.bench = motions["sample"].bench
+        self.planners = planners
+        self.bench = planners["sample"].bench
         self.own_darks = settings.order == "as-listed"
         self.sources = list(dict.fromkeys(path.source for path in paths))
-        self.timing = Timing(self.bench, motions, self.own_darks)
+        self.timing = Timing(self.bench, planners, self.own_darks)
         self._settings = settings
         self._poses = views.poses
         self._reference_poses = reference_poses
@@ -147,12 +147,12 @@ class Schedule:
         previous = None
         for bracket in self.brackets(done):
             if previous is None:
-                previous = bracket.reflected[0]._replace(pose=self.motions["sample"].home)
+                previous = bracket.reflected[0]._replace(pose=self.planners["sample"].home)
             durations_s.append(self.timing.bracket_s(previous, bracket))
             previous = bracket.incident[0]  # the closing readings run backwards
         if previous is not None:
             mount, pose = previous.mount, previous.pose
-            parked = self.motions[mount].park(pose)
+            parked = self.planners[mount].park(pose)
             durations_s[-1] += self.timing.move_s(mount, pose, mount, parked)
         return durations_s
 
@@ -286,7 +286,7 @@ class Schedule:
         """Return the views in a quick order of visiting, starting from the incident beam."""
         views = list(self._poses)
         start = self._reference_poses[views[0]].pose
-        order = self.motions["sample"].order(list(self._poses.values()), start)
+        order = self.planners["sample"].order(list(self._poses.values()), start)
         return [views[index] for index in order]
 
     def _mean_move_s(self, tour: list[int]) -> float:
@@ -295,7 +295,7 @@ class Schedule:
         if not moves:
             return 0.0
         sampled = moves[:: len(tour) // _SAMPLED_MOVES + 1]
-        return float(np.mean([self.motions["sample"].leg_s(start, end) for start, end in sampled]))
+        return float(np.mean([self.planners["sample"].leg_s(start, end) for start, end in sampled]))
 
     def _fastest_groups(self, tour: list[int], spectral: list[SpectralSetting]) -> list[_Group]:
         """Divide the tour and the spectral settings into brackets that keep the time limit."""
@@ -337,19 +337,19 @@ class Schedule:
     def _moves(self) -> dict[str, list[tuple[Pose, Pose]]]:
         """Return each distinct move from home to the parking pose, by what is on the holder."""
         moves: dict[str, dict[tuple[Pose, Pose], None]] = defaultdict(dict)  # as ordered sets
-        mount, pose = "sample", self.motions["sample"].home
+        mount, pose = "sample", self.planners["sample"].home
         for bracket in self.brackets():
             for step in bracket.steps:
                 for carried, start, end in self.timing.moves(mount, pose, step.mount, step.pose):
                     moves[carried][start, end] = None
                 mount, pose = step.mount, step.pose
-        moves[mount][pose, self.motions[mount].park(pose)] = None
+        moves[mount][pose, self.planners[mount].park(pose)] = None
         return {carried: list(pairs) for carried, pairs in moves.items()}
 
     def _check_paths(self) -> None:
         """Raise NoPathError unless every move has a safe path."""
         for mount, pairs in self._moves().items():
-            motion = self.motions[mount]
+            motion = self.planners[mount]
             reasons = [reason for reason in motion.check_paths(pairs) if reason]
             if reasons:
                 bench_file = motion.bench.files.name

@@ -27,12 +27,14 @@ class Timing:
 
     Args:
         bench: The bench.
-        motions: A motion planner for each mount, which is "sample" or "reference".
+        planners: A motion planner for each mount, which is "sample" or "reference".
         own_darks: Whether each block has a dark reading of its own.
     """
 
-    def __init__(self, bench: Bench, motions: Mapping[str, MotionPlanner], own_darks: bool) -> None:
-        self._bench, self._motions, self._own_darks = bench, motions, own_darks
+    def __init__(
+        self, bench: Bench, planners: Mapping[str, MotionPlanner], own_darks: bool
+    ) -> None:
+        self._bench, self._planners, self._own_darks = bench, planners, own_darks
         self._moves_s: dict[tuple[str, Pose, Pose], float] = {}
         self._kinds = {name: bench.detector_kind(name) for name in bench.detectors}
         self._settle_s = {name: self._settling_s(name) for name in bench.detectors}
@@ -68,7 +70,7 @@ class Timing:
         If the mount changes there are two, since samples are exchanged at the parking pose.
         """
         if mount != to_mount:
-            parked = self._motions[mount].park(start)
+            parked = self._planners[mount].park(start)
             return [(mount, start, parked), (to_mount, parked, end)]
         return [] if start == end else [(mount, start, end)]
 
@@ -78,7 +80,7 @@ class Timing:
         for move in self.moves(mount, start, to_mount, end):
             if move not in self._moves_s:
                 carried, origin, target = move
-                self._moves_s[move] = self._motions[carried].duration_s(origin, target)
+                self._moves_s[move] = self._planners[carried].duration_s(origin, target)
             total_s += self._moves_s[move]
         return total_s
 

@@ -121,7 +121,7 @@ class QueuePlans:
                     raise
                 advice = "Nothing is lost. Start the queue again to go on"
                 raise StoppedError(
-                    "\n".join([str(fault), *measurement.rig.supervisor.unsafe, advice])
+                    "\n".join([str(fault), *measurement.rig.supervisor.unsafe]), advice
                 ) from None
         self._mounted = mounting_key(checked.scan)
         self.notify(f"wrote {measurement.path}")

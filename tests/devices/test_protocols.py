@@ -2,8 +2,10 @@
 
 import json
 import math
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import event_model
 import numpy as np
@@ -15,12 +17,16 @@ from bluesky import protocols
 
 import gonio
 import gonio.devices
-from gonio.config.presets import preset_names
+from gonio.config.presets import load_bench, preset_names
 from gonio.devices.drivers.instrument import Instrument
 from gonio.simulators.faults import Fault
 
 from helpers.connected import Documents, connect
 from helpers.operating import own_engine
+from helpers.own_code import forgetting_imports
+from helpers.running import write_toml
+
+LAB = Path(__file__).parents[1] / "released" / "lab"
 
 UNITS = {"deg", "mm", "nm", "deg/s", "mm/s", "s", "h", "Hz", "A", "V", "V/A", "degC", "dB/octave"}
 UNITS |= {"W/(sr m² nm)"}
@@ -155,3 +161,38 @@ gonio.connect, gonio.begin
 assert dict(os.environ) == before
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.fixture
+def own_modules():
+    with forgetting_imports():
+        yield
+
+
+OWN_DRIVER = """
+from acme import PA1
+
+class WithState(PA1):
+    def signal_values(self):
+        yield from ()
+        return {"range": self.ask_number("RANGE 1e-05"), "colour": 1.0}
+"""
+
+
+def test_a_lab_s_own_driver_gets_its_device(tmp_path, own_modules):
+    """The driver and the simulator are those of the released guide."""
+    for name in ("acme", "acme_simulator"):
+        shutil.copy(LAB / f"{name}.py", tmp_path)
+    (tmp_path / "acme_with_state.py").write_text(OWN_DRIVER)
+    content = load_bench("aalto").files.toml()
+    content["instruments"]["picoammeter"] = {
+        "driver": "acme_with_state:WithState",
+        "simulator": "acme_simulator:PA1Simulator",
+    }
+    with connect(write_toml(tmp_path / "bench.toml", content)) as b:
+        meter, documents = b.instruments["picoammeter"], Documents()
+        assert (meter.range.get(), meter.value.units) == (1e-5, "A")
+        own_engine()(bp.list_scan([b.detector], b.goniometer.theta_r, [30, 60]), documents)
+        assert meter.identity.get() == "ACME PA-1 0001"
+    first, second = documents.column("detector_signal")
+    assert second / first == pytest.approx(0.5 / math.cos(math.radians(30)), rel=1e-3)

@@ -19,17 +19,6 @@ BLOCKS = {
     for page in sorted((DOCS / "reference" / "api").glob("*.md"))
     for name, body in re.findall(r"(?m)^::: (\S+)\n((?: .*\n)*)", page.read_text(encoding="utf-8"))
 }
-# These explain their arguments in prose, and have no `Args` section yet.
-WITHOUT_ARGS = {
-    "gonio.devices.Arm.set",
-    "gonio.devices.BenchDevice.get",
-    "gonio.devices.Goniometer.check_value",
-    "gonio.devices.Lamp.set",
-    "gonio.devices.Positioner.check_value",
-    "gonio.devices.Shutter.set",
-    "gonio.devices.Source.set",
-    "gonio.plans.Recorder.take",
-}
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +61,6 @@ def test_functions_and_methods_explain_each_argument(shown):
         for name, target in shown.items()
         # A fixture's arguments are pytest's to pass.
         if target.is_function and name != "gonio.testing.simulated_bench"
-        if name not in WITHOUT_ARGS
         for parameter in target.parameters
         if parameter.name not in {"self", "cls", *explained(target, "parameters")}
     ]
