@@ -44,6 +44,12 @@ class BenchDevice(Device):  # type: ignore[misc]
         """Read the hardware now, if the bench is idle and interactive."""
         self.supervisor.poll(self.poll)
 
+    def refresh_unless_triggered(self) -> None:
+        """Do `refresh`, unless a trigger has read the hardware for this very reading."""
+        if not self._was_triggered:
+            self.refresh()
+        self._was_triggered = False
+
     def trigger(self) -> StatusBase:
         """Read the hardware, with retries. The status ends when the signals are up to date."""
         if not self.supervisor.accepts_jobs:  # as for the baseline at the end of an aborted run
@@ -52,9 +58,7 @@ class BenchDevice(Device):  # type: ignore[misc]
 
     def read(self) -> dict[str, dict[str, Any]]:
         """Return the value and timestamp of each hinted and normal signal, by its name."""
-        if not self._was_triggered:
-            self.refresh()
-        self._was_triggered = False
+        self.refresh_unless_triggered()
         with self.supervisor.without_polling():
             return dict(super().read())
 
@@ -79,6 +83,8 @@ class BenchDevice(Device):  # type: ignore[misc]
         """Mark the device as in use by a plan, whose steps then wait at an open door."""
         staged: list[object] = super().stage()
         if self.parent is None:
+            if not self.supervisor.staged:
+                self.supervisor.recovery.epoch += 1  # someone may have used a front panel
             self.supervisor.staged.add(self)
         return staged
 

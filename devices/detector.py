@@ -143,30 +143,31 @@ class Detector(BenchDevice):
         if not (self._goniometer.is_at(step.pose) and self._goniometer.holder.last == step.mount):
             return  # a pause has cut the move short, and the plan will repeat it
         yield from self.set_optics_for(step)
-        yield from self._measure(step, earlier_dark, step.wavelength_nm)
+        yield from self.chains[step.path.detector].preset(step)
+        self._show((yield from self.reader.read(step, earlier_dark)), step.wavelength_nm)
 
     def _measure_as_set(self) -> Task[None]:
         """Measure where the user has put the goniometer, the wavelength and the polarizers."""
-        pose = yield from self._goniometer.mechanics.resting_pose()
-        wanted, beam = self._source.for_present_pose(), self._goniometer.beam
+        yield from self._light_lamp(self._source.for_present_pose().path.source)
+        wanted = yield from self._source.restore_for_present_pose()
+        pose = yield from self._goniometer.mechanics.read_pose()
+        beam = self._goniometer.beam
         if beam == "none":
             self.supervisor.log.add("the detector sees neither the sample nor the incident beam")
-        if beam == "incident" and self.bench.is_relative:
-            raise RefusedError(
-                f"{self.bench.name} is relative: its detector cannot take the beam. Move the "
-                "goniometer to a geometry first"
-            )
-        yield from self._light_lamp(wanted.path.source)
-        yield from self._source.restore(wanted, keep_adjustments=True)
         chain, wavelength_nm = self.chains[wanted.path.detector], wanted.wavelength_nm or math.nan
-        # No light is no fault here: the user may be looking for the beam.
+        # No light on the detector is no fault here: the user may be looking for the beam.
         step = AcquisitionStep(
             wanted.beam, pose, wanted.path, wavelength_nm, self.readings.last, may_be_dark=True
         )
         if not self.auto_range.last:
             chain.signal.keep_present()
             step = step._replace(held=chain.signal.setting[1:])
-        yield from self._measure(step, no_earlier_dark, wavelength_nm)
+        yield from chain.preset(step)
+        exposure = yield from self.reader.read(step, no_earlier_dark)
+        self.reader.require_light_on_monitor(exposure)
+        if exposure.dark_is_suspect:
+            self.supervisor.log.add("the dark signal is nearly the light's: is the shutter stuck?")
+        self._show(exposure, wavelength_nm)
         self.beam.update(beam)
         yield from self._source.close_shutter()
 
@@ -174,12 +175,9 @@ class Detector(BenchDevice):
         if lamp := self._lamps.get(source):
             yield from lamp.light()
 
-    def _measure(
-        self, step: AcquisitionStep, earlier_dark: DarkLookup, wavelength_nm: float
-    ) -> Task[None]:
-        chain = self.chains[step.path.detector]
-        yield from chain.preset(step)
-        self.exposure = exposure = yield from self.reader.read(step, earlier_dark)
+    def _show(self, exposure: Exposure, wavelength_nm: float) -> None:
+        """Put an exposure into the signals."""
+        self.exposure, chain = exposure, self.chains[exposure.light.detector]
         light, dark, net = exposure.light, exposure.dark, exposure.net
         if chain.kind.channels_nm is not None:
             net = checks.net_signal(light, dark, chain.kind, wavelength_nm)
@@ -188,7 +186,7 @@ class Detector(BenchDevice):
         self.u_signal.update(net.u if len(light.time_s) > 1 else math.nan)
         if monitor := checks.net_monitor(light, dark):
             self.monitor.update(monitor.value)
-        self.beam.update(step.role)
+        self.beam.update(exposure.step.role)
         self.in_use.update(chain.name)
         self.gain_v_per_a.update(float(light.gain_v_per_a))
         self.range.update(float(light.range))

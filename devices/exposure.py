@@ -110,6 +110,12 @@ class ExposureReader:
         self.last_light = light
         return light
 
+    def require_light_on_monitor(self, exposure: Exposure) -> None:
+        """Raise a fault if there is a monitor, and it saw the same with the shutter closed."""
+        monitor = checks.net_monitor(exposure.light, exposure.dark)
+        if monitor is not None and not monitor.is_significant:
+            raise _no_light_error(exposure.light)
+
     def dark_has_changed(self, earlier: Exposure) -> Task[bool]:
         """The task that reads the dark once more, to see whether the room's light has changed."""
         if earlier.dark is None:
@@ -170,10 +176,7 @@ class ExposureReader:
         shutter_leaks = suspect and dark_level > self._max_pickup
         lacks_light = light.role != "reflected" and not net.is_significant
         if shutter_leaks or lacks_light or not monitor.is_significant:
-            raise PassingFaultError(
-                f"{light.detector}: sees no difference between light and dark. Check that the "
-                "source burns, that the shutter moves and that nothing blocks the beam"
-            )
+            raise _no_light_error(light)
         return net.over(monitor.value)
 
     def _check_room_and_lamp(self, step: AcquisitionStep) -> Task[None]:
@@ -203,6 +206,13 @@ class ExposureReader:
             block.monochromator_nm = source.monochromator_nm.last
         if lamp := self._lamps.get(step.path.source):
             block.aperture_c = lamp.aperture_c.last
+
+
+def _no_light_error(light: Block) -> PassingFaultError:
+    return PassingFaultError(
+        f"{light.detector}: sees no difference between light and dark. Check that the source "
+        "burns, that the shutter moves and that nothing blocks the beam"
+    )
 
 
 def _variance_ratio_of_dark(step: AcquisitionStep, light: Block, dark: Block) -> float:

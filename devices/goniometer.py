@@ -103,9 +103,14 @@ class Goniometer(BenchDevice):
         pose = self.mechanics.pose
         if pose is None:
             return "none"
-        if self.reached()[0] < 90 and not self.is_stowed(pose):
+        if self._is_at_setpoint:
             return "reflected"
-        return "incident" if abs(abs(pose.ring_deg) - 180) < _FACES_BEAM_DEG else "none"
+        # Elsewhere nothing has checked that the sample shields the detector from the beam.
+        if abs(abs(pose.ring_deg) - 180) < _FACES_BEAM_DEG:
+            return "incident"
+        theta_i, *_, x_mm, y_mm = self.reached()
+        is_on_sample = math.hypot(x_mm, y_mm) < math.hypot(*self.planner.sample.size_mm) / 2
+        return "reflected" if theta_i < 90 and is_on_sample and not self.is_stowed(pose) else "none"
 
     @property
     def hints(self) -> dict[str, list[str]]:

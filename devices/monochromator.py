@@ -108,6 +108,7 @@ class Monochromator(InstrumentDevice):
         super().__init__(supervisor, driver)
         self.bandwidth.update(float(bandwidth_nm))
         self.reads_shutter = driver.reads_shutter
+        self._polled_in_epoch = -1
         self._confirmed = ConfirmedState(supervisor.recovery)
 
     @property
@@ -123,6 +124,10 @@ class Monochromator(InstrumentDevice):
         """The task that selects a light path's optics, and a wavelength on its own scale."""
 
         def command() -> Task[None]:
+            if self._polled_in_epoch != self.supervisor.recovery.epoch:
+                # A driver skips a grating or filter that it believes to be in place.
+                yield from self.poll()
+                self._polled_in_epoch = self.supervisor.recovery.epoch
             found_nm = yield from self._driver.tune(
                 wavelength_nm, path.grating, path.filter, self.bandwidth.last
             )
@@ -133,10 +138,6 @@ class Monochromator(InstrumentDevice):
                     signal.update(number)
 
         return self._confirmed.ensure((wavelength_nm, path.grating, path.filter), command)
-
-    def require_command(self) -> None:
-        """Have the next tuning sent, since someone may have used the instrument's own controls."""
-        self._confirmed.clear()
 
     def _take_reported(self, component: str, value: float) -> None:
         if component == "wavelength":

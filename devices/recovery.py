@@ -22,8 +22,8 @@ class Recovery:
     A job reads back where things stand before it moves them, so repeating it is safe.
 
     Attributes:
-        epoch: Rises with each fault, reconnection and stop. A setting or a dark reading from an
-            earlier epoch is no longer trusted.
+        epoch: Rises with each fault, reconnection, stop and new run. A setting or a dark
+            reading from an earlier epoch is no longer trusted.
         lost_s: The time spent in retries, waits and pauses, in seconds.
     """
 

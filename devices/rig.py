@@ -108,6 +108,16 @@ class Rig(BenchDevice):
             key: signal.describe()[signal.name] for key, signal in self._summary_signals().items()
         }
 
+    def stage(self) -> list[object]:
+        """Mark the bench as in use by a plan. A plan and a wrapper around it may both do so."""
+        return [] if self in self.supervisor.staged else super().stage()
+
+    def unstage(self) -> list[object]:
+        """End its use by a plan with a safe stop, whichever other devices are still staged."""
+        if self in self.supervisor.staged and len(self.supervisor.staged) > 1:
+            self.supervisor.stop(success=True)
+        return super().unstage()
+
     def park(self) -> Task[None]:
         """The task that closes the shutter and takes the sample out of the beam."""
         yield from self.supervisor.before_motion()

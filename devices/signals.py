@@ -85,6 +85,11 @@ class Readback(Signal):  # type: ignore[misc]
             self.parent.refresh()
         return self._readback
 
+    def read(self) -> dict[str, dict[str, Any]]:
+        if self.parent is not None:
+            self.parent.refresh_unless_triggered()
+        return {self.name: {"value": self._readback, "timestamp": self.timestamp}}
+
     def trigger(self) -> StatusBase:
         return self.parent.trigger()
 
@@ -157,7 +162,7 @@ class Setting(Readback):
 class ConfirmedState:
     """The setting that an instrument has confirmed, so that it need not be commanded again.
 
-    It holds only until the next fault or stop, after which the instrument may be in any state.
+    It holds only until the next fault, stop or run, when the instrument may be in any state.
     """
 
     def __init__(self, recovery: Recovery) -> None:

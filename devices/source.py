@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ophyd import Component
 from ophyd.status import StatusBase
 
+from gonio.config.bench import Bench
 from gonio.config.lightpaths import LightPath, NoLightPathError, light_path, stage_positions
 from gonio.devices.axes import Axis, Polarizer
 from gonio.devices.base import BenchDevice, Positioner
@@ -20,7 +21,7 @@ from gonio.devices.supervisor import Job, Supervisor
 from gonio.errors import RefusedError
 from gonio.planning.steps import AcquisitionStep
 
-_USUAL_NM = 550.0
+_GREEN_NM = 550.0
 
 
 class Illumination(NamedTuple):
@@ -90,7 +91,7 @@ class Source(BenchDevice):
         self.wavelength.job_for = self._job_for_wavelength
         ends_nm = [end for band in self.bench.bands for end in band.range_nm]
         self.limit_wavelengths((min(ends_nm), max(ends_nm)))
-        self.assume(_USUAL_NM)
+        self.assume(usual_wavelength_nm(self.bench))
         for polarizer in polarizers.values():
             polarizer.readback.subscribe(_copying_to(self.rotator_deg), run=False)
         if monochromator is None:
@@ -192,10 +193,8 @@ class Source(BenchDevice):
         if self.monochromator is not None and tuning_nm is not None:
             tasks.append(self.monochromator.tune(wanted.path, tuning_nm))
         yield from together(self.clock, *tasks)
-        if wanted.wavelength_nm is not None:
-            self.wavelength.setpoint.update(float(wanted.wavelength_nm))
-            if tuning_nm is None:
-                self.wavelength.report(wanted.wavelength_nm)
+        if wanted.wavelength_nm is not None and tuning_nm is None:
+            self.wavelength.report(wanted.wavelength_nm)
 
     def restore(self, wanted: Illumination, keep_adjustments: bool) -> Task[None]:
         """The task that makes sure of a setting just before a reading, as after a fault."""
@@ -203,6 +202,18 @@ class Source(BenchDevice):
             if self.must_slide(wanted):
                 yield from self.supervisor.before_motion()
             yield from self.select(wanted, keep_adjustments)
+
+    def restore_for_present_pose(self) -> Task[Illumination]:
+        """The task that sets the optics for a reading where the user has put the goniometer."""
+        yield from self._goniometer.mechanics.resting_pose()
+        if self._goniometer.beam == "incident" and self.bench.is_relative:
+            raise RefusedError(
+                f"{self.bench.name} is relative: its detector cannot take the beam. Move the "
+                "goniometer to a geometry first"
+            )
+        wanted = self.for_present_pose()
+        yield from self.restore(wanted, keep_adjustments=True)
+        return wanted
 
     def open_shutter(self) -> Task[None]:
         """The task that opens the shutter, if there is one. The optics must have been set."""
@@ -223,17 +234,15 @@ class Source(BenchDevice):
         wanted = self.illumination_at(wavelength_nm)
 
         def task() -> Task[None]:
-            if self.monochromator is not None:
-                self.monochromator.require_command()
             yield from self.close_shutter()
             yield from self.select(wanted)
+            self.wavelength.setpoint.update(wavelength_nm)
 
         return Job(task, moves=partial(self.must_slide, wanted))
 
     def _open_for_present_pose(self) -> Task[None]:
         """Open the shutter for the user, with the attenuator in if the detector needs it."""
-        yield from self._goniometer.confirm()
-        yield from self.restore(self.for_present_pose(), keep_adjustments=True)
+        yield from self.restore_for_present_pose()
         yield from self.supervisor.check_interlocks()
         yield from self.open_shutter()
 
@@ -253,6 +262,12 @@ class Source(BenchDevice):
         self.monochromator_nm.update(value)
         if self.selected is None or self._uses_monochromator(self.selected):
             self.wavelength.report(value + self._offset_nm)
+
+
+def usual_wavelength_nm(bench: Bench) -> float:
+    """Return 550 nm, or the nearest wavelength that the bench covers."""
+    nearest = (min(max(_GREEN_NM, band.range_nm[0]), band.range_nm[1]) for band in bench.bands)
+    return min(nearest, key=lambda wavelength_nm: abs(wavelength_nm - _GREEN_NM))
 
 
 def _copying_to(signal: Readback) -> Callable[..., None]:

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 from ophyd.status import StatusBase
 
+from gonio.devices.calling_plan import CallingPlan, calling_plan
 from gonio.devices.drivers.factory import Drivers
 from gonio.devices.faults import (
     EmergencyStopError,
-    FaultError,
     InterruptError,
     LinkError,
     PlannedInterruptError,
 )
+from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.tasks import Task, done, never, together
 from gonio.devices.log import BenchLog
 from gonio.devices.recovery import Recovery
@@ -33,12 +34,33 @@ class Job(NamedTuple):
     needs_setup: bool = True
 
 
+class JobStatus(StatusBase):  # type: ignore[misc]
+    """The status of a job. Its callbacks run on the worker thread, which must never wait."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        super().__init__()
+
+    def wait(self, timeout: float | None = None) -> None:
+        self._require_able_to_wait()
+        super().wait(timeout)
+
+    def exception(self, timeout: float | None = None) -> Any:
+        self._require_able_to_wait()
+        return super().exception(timeout)
+
+    def _require_able_to_wait(self) -> None:
+        if self._scheduler.on_worker and not self.done:
+            raise RefusedError("a callback of a device cannot wait for the bench; use set() alone")
+
+
 class Supervisor:
     """Starts the jobs of one bench, one after the other, and stops them all at once.
 
     An `interactive` bench is one that a person or a script drives directly. Its signals ask the
-    hardware whenever they are read. Outside a plan, a command that meets an open door fails
-    instead of waiting, so that nothing starts to move long after it was typed.
+    hardware whenever they are read. A command that is no step of a run (a plan that has staged a
+    device) fails at an open door instead of waiting, so that nothing starts to move long after it
+    was typed. It also trusts no earlier setting, since someone may have used a front panel.
 
     Attributes:
         staged: The devices that a plan has staged.
@@ -63,6 +85,8 @@ class Supervisor:
         self._batch: list[tuple[Job, StatusBase]] | None = None
         self._has_stopped = False  # and no job has been started since
         self._paused_s: float | None = None
+        self._plan: CallingPlan | None = None  # the last that has started a job
+        self._stopped_plan: CallingPlan | None = None
         self._polling_blocks = 0
         self._watchdog = SuspenderWatchdog(self.log.add)
 
@@ -73,8 +97,8 @@ class Supervisor:
 
     @property
     def accepts_jobs(self) -> bool:
-        """False once the bench has been aborted or closed."""
-        return not (self.closed or self._abort_reason)
+        """False once the bench is aborted or closed, and for a plan that has been stopped."""
+        return not (self.closed or self._refusal_for(calling_plan()))
 
     def start(self, job: Job) -> StatusBase:
         """Queue a job. Its status fails if the job fails, or is stopped other than by a pause."""
@@ -82,9 +106,13 @@ class Supervisor:
             raise RefusedError(f"the bench {self.bench.name!r} has been closed; connect again")
         self._has_stopped = False
         self.jobs_started += 1
-        self._watchdog.watch_calling_engine()
-        status = StatusBase()
-        if self._batch is None:
+        plan, status = calling_plan(), JobStatus(self.scheduler)
+        if plan is not None and plan != self._plan:
+            self._plan, self._paused_s = plan, None
+            self._watchdog.watch(plan.engine)
+        if reason := self._refusal_for(plan):
+            status.set_exception(InterruptError(reason))
+        elif self._batch is None:
             self._submit([(job, status)])
         else:
             self._batch.append((job, status))
@@ -140,6 +168,9 @@ class Supervisor:
         if self.closed:  # the RunEngine stops its devices once more after the plan has ended
             return
         self.unsafe.clear()
+        # The plan may be between two jobs. It goes on only if it is paused, or has asked for this.
+        if not success and self._paused_s is None and calling_plan() is None:
+            self._stopped_plan = self._plan
         self._cancel(PlannedInterruptError("paused") if success else InterruptError("stopped"))
         stopped = self.scheduler.submit(self._make_safe(), shielded=True)
         if not self.scheduler.on_worker:
@@ -186,21 +217,29 @@ class Supervisor:
         self.scheduler.close()
         self.drivers.disconnect()
 
+    def _refusal_for(self, plan: CallingPlan | None) -> str:
+        """Why a job of this plan, or of no plan, must not start; empty if it may."""
+        if plan is not None and plan == self._stopped_plan:
+            return self._abort_reason or "stopped"
+        return self._abort_reason
+
     def _submit(self, batch: list[tuple[Job, StatusBase]]) -> None:
         def report(future: "Future[None]") -> None:
             for _, status in batch:
                 _end_status(status, future.exception())
 
-        task = self._supervised([job for job, _ in batch])
+        is_in_run = not self.interactive or (bool(self.staged) and calling_plan() is not None)
+        task = self._supervised([job for job, _ in batch], is_in_run)
         self.scheduler.submit(task).add_done_callback(report)
 
-    def _supervised(self, jobs: Sequence[Job]) -> Task[None]:
+    def _supervised(self, jobs: Sequence[Job], is_in_run: bool) -> Task[None]:
         if self._abort_reason:
             raise InterruptError(self._abort_reason)
-        waits = bool(self.staged) or not self.interactive
+        if not is_in_run:
+            self.recovery.epoch += 1
         try:
-            yield from self.recovery.retrying(partial(self._attempt, jobs), waits)
-        except FaultError as fault:
+            yield from self.recovery.retrying(partial(self._attempt, jobs), is_in_run)
+        except Exception as fault:
             if self.interactive:  # no plan's clean-up may follow
                 yield from self._stop_after(fault)
             raise
@@ -212,7 +251,7 @@ class Supervisor:
             yield from self.before_motion()
         yield from together(self.clock, *(job.task() for job in jobs))
 
-    def _stop_after(self, fault: FaultError) -> Task[None]:
+    def _stop_after(self, fault: Exception) -> Task[None]:
         """Cancel the jobs that wait behind a failed one, and make the bench safe."""
         if isinstance(fault, EmergencyStopError):
             self._abort_reason = f"{fault}. Close this connection and make a new one"

@@ -5,11 +5,8 @@ slow plot, is lost (Bluesky's issue 1944). So is one that trips during a pause. 
 go on measuring through the alarm.
 """
 
-import asyncio
 from collections.abc import Callable
 from typing import Any
-
-from bluesky import RunEngine
 
 _CHECK_EVERY_S = 0.05
 
@@ -23,10 +20,9 @@ class SuspenderWatchdog:
         self._tripped: set[Any] = set()  # at the last check
         self._missed: set[Any] = set()
 
-    def watch_calling_engine(self) -> None:
-        """Start watching, if the caller is a RunEngine that is processing a message."""
-        engine = _calling_engine()
-        if engine is not None and engine is not self._engine:
+    def watch(self, engine: Any) -> None:
+        """Start watching a RunEngine, from that engine's own thread."""
+        if engine is not self._engine:
             self._engine, self._missed = engine, set()
             self._check(engine)
 
@@ -57,14 +53,3 @@ class SuspenderWatchdog:
                 post_plan=suspender._post_plan,
                 justification=justification,
             )
-
-
-def _calling_engine() -> RunEngine | None:
-    """Bluesky does not tell a device who calls it, but the running task is the engine's method."""
-    try:
-        task = asyncio.current_task()
-    except RuntimeError:  # no event loop in this thread
-        return None
-    frame = getattr(task.get_coro(), "cr_frame", None) if task else None
-    caller = frame.f_locals.get("self") if frame else None
-    return caller if isinstance(caller, RunEngine) else None

@@ -79,6 +79,8 @@ class Oriel(Interruptible, Monochromator):
         for accessory in self.SELECT_COMMANDS:
             if any(getattr(band, accessory) is not None for band in self.bench.bands):
                 values[accessory] = self.read_selection(accessory) or 0
+                if values[accessory] != self.confirmed.get(accessory):
+                    self.confirmed.pop(accessory, None)
         return values
 
     def use_nanometres(self, command: str) -> Task[None]:

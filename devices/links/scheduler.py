@@ -36,7 +36,6 @@ class Scheduler:
 
     def __init__(self, clock: Clock | None = None, wiring: Wiring = transport_for) -> None:
         self.clock = clock or WallClock()
-        self.cancellations = 0
         self._wiring = wiring
         self._worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="gonio-bench")
         self._worker_thread: threading.Thread | None = None
@@ -73,7 +72,6 @@ class Scheduler:
         for ticket in list(self._unfinished.values()):
             if not (ticket.shielded or ticket.cancelled_with or (only_queued and ticket.started)):
                 ticket.cancelled_with = error
-        self.cancellations += 1
 
     def close(self) -> None:
         """Cancel what is left, and end the worker thread."""

@@ -25,7 +25,7 @@ from gonio.devices.links.tasks import Task
 from gonio.devices.meters import Chopper
 from gonio.devices.monochromator import Monochromator, Shutter
 from gonio.devices.operator import Operator
-from gonio.devices.source import Wavelength
+from gonio.devices.source import Wavelength, usual_wavelength_nm
 from gonio.devices.supervisor import Job
 from gonio.errors import RefusedError
 from gonio.evaluation.standard_loading import load_standard
@@ -38,7 +38,6 @@ from gonio.storage.runfile import read_run, require_new
 
 SampleLike: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
-_USUAL_NM = 550.0
 _LOG = logging.getLogger("gonio")
 
 
@@ -249,7 +248,7 @@ def _scan_with_defaults(bench: Bench, sample: SampleLike) -> tuple[Scan, bool]:
         )
     content = files.toml()
     given = content.get("scan", {})
-    defaults = {"geometries": ["0:45"], "wavelengths_nm": [_usual_wavelength_nm(bench)]}
+    defaults = {"geometries": ["0:45"], "wavelengths_nm": [usual_wavelength_nm(bench)]}
     if "scan" not in content:  # appended, so that a refusal still names the right line
         files.text += "\n" + files_of_dict({"scan": defaults}).text
     elif isinstance(given, dict) and not given.keys() >= defaults.keys():
@@ -257,9 +256,3 @@ def _scan_with_defaults(bench: Bench, sample: SampleLike) -> tuple[Scan, bool]:
     scan = Scan.from_files(files)
     light_paths(bench, scan)
     return scan, "wavelengths_nm" in given
-
-
-def _usual_wavelength_nm(bench: Bench) -> float:
-    """550 nm, or the nearest that the bench covers."""
-    nearest = (min(max(_USUAL_NM, band.range_nm[0]), band.range_nm[1]) for band in bench.bands)
-    return min(nearest, key=lambda wavelength_nm: abs(wavelength_nm - _USUAL_NM))

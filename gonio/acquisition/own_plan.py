@@ -62,6 +62,7 @@ class OwnPlan(RunController):
         stored_scan = replace(scan.files, text=_SCAN_REMARK + scan.files.text)
         super().__init__(session, RunWriter.create(out, replace(setup, scan=stored_scan)), [])
         self.log.unsaved.clear()  # from before this run
+        self.rig.supervisor.drivers.prepared.clear()  # a run applies every setting anew
         self._points, self._live = context.points, LiveEvaluator(context)
         self._recorder.results = LiveResultFeed(self._live, scan.scan.measured)
 

@@ -32,7 +32,7 @@ from helpers.faulting import (
     plain,
     state_when_let_go,
 )
-from helpers.operating import at_block, at_time, log_of, own_engine, wire_of
+from helpers.operating import at_block, at_time, log_of, next_cancellation, own_engine, wire_of
 
 SAFE = {"moving": [], "shutter_open": False}
 
@@ -142,8 +142,10 @@ def test_a_suspender_closes_the_shutter_and_the_scan_opens_it_again(tmp_path):
 
     engine.install_suspender(SuspendBoolHigh(door, pre_plan=while_suspended))
 
+    cancelled = next_cancellation(measurement)
+
     def trip():  # again and again, as bluesky drops one that it could not serve within 0.1 s
-        while not measurement.rig.supervisor.scheduler.cancellations:
+        while not cancelled.is_set():
             with suppress(RuntimeError):
                 door.put(1)
             time.sleep(0.05)
@@ -343,3 +345,19 @@ def test_a_run_works_from_any_thread_and_only_its_worker_waits_for_replies(tmp_p
     with ThreadPoolExecutor() as elsewhere:
         assert elsewhere.submit(measurement.run).result().complete
     assert waiting == {"gonio-bench_0"}
+
+
+@pytest.mark.parametrize("staged", ["rig", "goniometer"])
+def test_a_run_within_a_user_s_own_staging_still_ends_safely(staged, tmp_path):
+    measurement, engine = begin("rosi", tmp_path / "run.h5"), own_engine()
+    state, rig = state_when_let_go(measurement), measurement.rig
+
+    def failing(name, event):
+        if event["data"].get("role") == "reflected" and hardware.shutter_open:
+            raise RuntimeError("the plot is broken")
+
+    hardware = measurement.session.simulated.hardware
+    engine.subscribe(failing, "event")
+    with pytest.raises(RuntimeError, match="the plot is broken"):
+        engine(preprocessors.stage_wrapper(measurement.plan(), [getattr(rig, staged, rig)]))
+    assert state == SAFE

@@ -21,7 +21,16 @@ from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.operator import OperatorRequest
 
 from helpers.faulting import begin, checked_scan, judged, middle_of, moving, plain
-from helpers.operating import Keyboard, at_block, at_time, log_of, own_engine, wait_until, wire_of
+from helpers.operating import (
+    Keyboard,
+    at_block,
+    at_time,
+    log_of,
+    next_cancellation,
+    own_engine,
+    wait_until,
+    wire_of,
+)
 from helpers.running import write_toml
 
 
@@ -186,8 +195,9 @@ def test_a_pause_takes_a_question_back_and_the_resume_asks_it_again(keyboard, tm
         asked.append(request.task["mount"])
         answers.append(terminal(request))
         if len(asked) == 1:
+            cancelled = next_cancellation(measurement)
             threading.Thread(target=engine.request_pause).start()
-            wait_until(lambda: measurement.rig.supervisor.scheduler.cancellations)
+            wait_until(cancelled.is_set)
         else:
             keyboard.lines.put("\n")
             answers[-1].result(60)

@@ -1,9 +1,16 @@
 """No route to an axis bypasses the checks, and a move that is stopped says so."""
 
+import math
 import random
+import threading
+from concurrent.futures import Future
 
 import ophyd
 import pytest
+from bluesky import plan_stubs as bps
+from bluesky import plans as bp
+from bluesky.preprocessors import pchain, stage_wrapper
+from bluesky.utils import FailedStatus, RunEngineInterrupted
 
 import gonio
 from gonio.extending import EmergencyStopError, FaultError
@@ -11,7 +18,7 @@ from gonio.simulators.faults import Fault
 
 from helpers.connected import connect, moves_of
 from helpers.faulting import moving
-from helpers.operating import Person, at_time
+from helpers.operating import Person, at_time, own_engine
 
 # Each moves for more than a second, on rosi at 0:45.
 ROUTES = {
@@ -196,3 +203,87 @@ def test_a_sample_that_is_described_wrongly_is_refused(sample, cause):
 def test_a_seed_without_simulate_does_not_reach_for_hardware():
     with pytest.raises(gonio.RefusedError, match="need --simulate"):
         gonio.connect("rosi", {"name": "A", "size_mm": 50, "thickness_mm": 5}, seed=1)
+
+
+def test_a_command_typed_during_a_pause_does_not_wait_for_the_door(b):
+    def pausing():
+        yield from bps.pause()
+        yield from bps.mv(b.goniometer.theta_r, 60)
+
+    engine, hardware = own_engine(), b.simulator.hardware
+    with pytest.raises(RunEngineInterrupted):
+        engine(
+            stage_wrapper(
+                pchain(bps.mv(b.wavelength, 600), bps.checkpoint(), pausing()), [b.goniometer]
+            )
+        )
+    hardware.faults.append(Fault.parse(f"door@{hardware.clock.now_s()}+300"))
+    with pytest.raises(FaultError, match="the door is open"):
+        b.goniometer.theta_r.move(30)
+    engine.resume()  # the plan's own step waits
+    assert b.goniometer.theta_r.position == pytest.approx(60, abs=0.01)
+
+
+def test_a_stop_between_two_steps_ends_the_plan_and_its_way_back(b):
+    def stop_after_the_first_point(name, document):
+        stopping = threading.Thread(target=b.stop)
+        stopping.start()
+        stopping.join()
+
+    engine = own_engine()
+    engine.subscribe(stop_after_the_first_point, "event")
+    with pytest.raises(FailedStatus):
+        engine(bp.rel_list_scan([b.detector], b.goniometer.theta_r, [5, 10, 15]))
+    assert b.goniometer.theta_r.position == pytest.approx(50, abs=0.01)
+    engine(bps.mv(b.goniometer.theta_r, 30))  # the next plan is not affected
+
+
+def test_away_from_a_geometry_the_detector_is_protected_from_the_beam():
+    with connect("ptb", scan={"detector": "photomultiplier"}) as b:
+        b.goniometer.set("incident").wait()
+        b.arm.j1.move(b.arm.j1.position + 100)
+        b.detector.trigger().wait()
+        assert b.axes["attenuator_slide"].position == pytest.approx(45)
+        assert b.detector.beam.get() == "incident"
+    with connect("metas") as b:
+        b.goniometer.set("park").wait()
+        b.ring.move(180)
+        b.arm.j6.move(b.arm.j6.position + 1)
+        for status in (b.detector.trigger, lambda: b.shutter.set("open")):
+            with pytest.raises(gonio.RefusedError, match="cannot take the beam"):
+                status().wait()
+
+
+def test_a_shutter_that_is_stuck_open_fails_a_reading(b):
+    b.shutter.set("open").wait()
+    hardware = b.simulator.hardware
+    hardware.faults.append(Fault.parse(f"shutter@{hardware.clock.now_s()}"))
+    with pytest.raises(FaultError, match="that the shutter moves"):
+        b.detector.trigger().wait()
+    assert math.isnan(b.detector.signal.get())
+
+
+def test_any_error_closes_the_shutter_and_cancels_the_commands_behind_it(b):
+    b.simulator.hardware.clock.speedup = 20  # so that all are given before the first has ended
+    b.goniometer.theta_r.set(40)
+    refused, reading = b.goniometer.theta_i.set(40), b.detector.trigger()
+    assert isinstance(refused.exception(60), gonio.RefusedError)
+    assert "not started" in str(reading.exception(60))
+    b.simulator.hardware.clock.speedup = None
+    b.detector.supervisor.drivers["receiver"].sample = None
+    assert isinstance(b.detector.trigger().exception(60), TypeError)
+    assert not b.simulator.hardware.shutter_open
+
+
+def test_a_callback_that_waits_for_the_bench_is_refused_and_does_not_hang_it(b):
+    outcome = Future()
+
+    def callback(status, obj):
+        try:
+            b.wavelength.move(600)
+        except gonio.RefusedError as refusal:
+            outcome.set_result(str(refusal))
+
+    b.simulator.hardware.clock.speedup = 20
+    b.goniometer.theta_r.move(30, moved_cb=callback)
+    assert "cannot wait" in outcome.result(60)

@@ -2,6 +2,7 @@
 
 import asyncio
 import queue
+import threading
 import time
 from concurrent.futures import Future
 from functools import cache
@@ -65,18 +66,30 @@ def at_time(owner, time_s, action):
 
     `owner` is a measurement, a session or a device.
     """
-    scheduler = getattr(owner, "rig", owner).supervisor.scheduler
-    clock = scheduler.clock
+    clock = getattr(owner, "rig", owner).clock
     sleep = clock.sleep
 
     def sleeping(duration_s):
         sleep(duration_s)
         if clock.now_s() >= time_s:
-            clock.sleep, before = sleep, scheduler.cancellations
+            clock.sleep, cancelled = sleep, next_cancellation(owner)
             action()
-            wait_until(lambda: scheduler.cancellations != before)
+            wait_until(cancelled.is_set)
 
     clock.sleep = sleeping
+
+
+def next_cancellation(owner):
+    """An event that is set when the bench's jobs are next cancelled."""
+    scheduler, cancelled = getattr(owner, "rig", owner).supervisor.scheduler, threading.Event()
+    cancel = scheduler.cancel
+
+    def cancelling(*arguments, **options):
+        cancel(*arguments, **options)
+        cancelled.set()
+
+    scheduler.cancel = cancelling
+    return cancelled
 
 
 def wait_until(condition, patience_s=120):

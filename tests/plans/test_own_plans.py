@@ -228,3 +228,37 @@ def test_a_killed_plan_keeps_its_points_results_and_metadata(tmp_path):
     assert whole.metadata["operator"] == "A. Operator"
     with h5py.File(whole.path) as file:
         assert file["entry/points/wavelength_nm"][()].tolist() == [500, 600, 700, 700]
+
+
+def test_what_was_changed_at_a_front_panel_is_set_again(tmp_path):
+    with connect("rosi", "red-ceramic") as b:
+        hardware = b.simulator.hardware
+        b.goniometer.set("0:45").wait()
+        b.wavelength.move(650)
+        b.detector.trigger().wait()
+        signal = b.detector.signal.get()
+
+        def use_front_panels():
+            hardware.move("wavelength", [500.0], 0.0, 0.0)
+            hardware.move("detector_slide", [45.0], 0.0, 0.0)
+            hardware.gain_v_per_a["preamp"] /= 10
+            hardware.changed()
+
+        use_front_panels()
+        b.detector.trigger().wait()
+        assert b.detector.signal.get() == pytest.approx(signal, rel=1e-4)
+        use_front_panels()
+        run = recorded(b, bracket, tmp_path / "run.h5")
+        truth = b.simulator.truth([[0, 0, 45, 0]], [650], band_averaged=True)
+    assert run["brdf"] == pytest.approx(truth, rel=1e-3)
+
+
+def test_closing_a_bracket_does_not_undo_the_user_s_wavelength(tmp_path):
+    def plan(recording):
+        for wavelength_nm in (500, 650, 700):
+            yield from bps.mv(b.wavelength, wavelength_nm)
+            yield from read_incident(recording)
+            yield from read_reflected(recording)
+
+    with connect("ptb") as b:
+        assert recorded(b, plan, tmp_path / "run.h5")["wavelength_nm"].tolist() == [500, 650, 700]
