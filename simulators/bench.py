@@ -75,6 +75,7 @@ class SimulatedBench:
         repetition: int = 0,
     ) -> None:
         self.surface = surface
+        self._quantity = quantity
         self.hardware = hardware = Hardware(bench, clock or VirtualClock(), seed, ideal)
         hardware.by_edge = QUANTITIES[quantity].by_edge
         hardware.faults = list(faults)
@@ -135,7 +136,7 @@ class SimulatedBench:
         angles_deg: ArrayLike,
         wavelength_nm: ArrayLike,
         polarization: str = "unpolarized",
-        quantity: str = "brdf",
+        quantity: str | None = None,
         band_averaged: bool = False,
     ) -> Floats:
         """Return the true value of a measured quantity.
@@ -146,7 +147,8 @@ class SimulatedBench:
             angles_deg: θi, φi, θr and φr in degrees, with shape (4,) or (N, 4).
             wavelength_nm: One wavelength or N, in nm.
             polarization: Of the incident light: "unpolarized", "s" or "p".
-            quantity: The quantity's name, as in a scan file.
+            quantity: The quantity's name, as in a scan file. By default the one that the bench was
+                made for.
             band_averaged: Average over a triangular band of the present bandwidth.
 
         Returns:
@@ -155,6 +157,8 @@ class SimulatedBench:
         Raises:
             RefusedError: The polarization or the quantity is unknown.
         """
+        if quantity is None:
+            quantity = self._quantity
         _require_known("polarization", polarization, list(_INCIDENT_S1))
         _require_known("quantity", quantity, list(QUANTITIES))
         bandwidth_nm = self.hardware.bandwidth_nm if band_averaged else None

@@ -1,6 +1,9 @@
 """A lock-in's output filter: four equal RC stages, solved exactly between any two times.
 
 Times are in time constants. A filter of lower order is read from an earlier stage.
+
+The filter is linear, so a lock-in's simulator follows the signal and the noise in separate states
+and adds them: `decayed` advances the first, and `with_noise` the second.
 """
 
 import math
@@ -9,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-FilterState = tuple[float, float, float, float]
+FilterState = tuple[float, float, float, float]  # the output of each stage, first to last
 
 AT_REST: FilterState = (0.0, 0.0, 0.0, 0.0)
 _FULLY_DECAYED = 60.0  # time constants, after which less than 1e-21 of a step is left
@@ -29,11 +32,16 @@ def decayed(stages: FilterState, elapsed: float) -> FilterState:
     )
 
 
-def with_noise(stages: FilterState, elapsed: float, draws: Iterator[float]) -> FilterState:
-    """Return the stages after that much more white noise, of two-sided density 1, at the input."""
+def with_noise(stages: FilterState, elapsed: float, normal_draws: Iterator[float]) -> FilterState:
+    """Advance the state of a filter whose only input is white noise of two-sided density 1.
+
+    `stages` holds no signal, only the response to the noise so far. That decays, and the new noise
+    is made from four of `normal_draws`, which are independent standard normal numbers.
+    """
     a, b, c, d = decayed(stages, elapsed)
+    # Rounded so that nearly equal intervals share one entry of the cache.
     k = _noise_factors(round(min(elapsed, _FULLY_DECAYED), 2))
-    p, q, r, s = next(draws), next(draws), next(draws), next(draws)
+    p, q, r, s = next(normal_draws), next(normal_draws), next(normal_draws), next(normal_draws)
     return (
         a + k[0] * p,
         b + k[1] * p + k[2] * q,
@@ -44,7 +52,10 @@ def with_noise(stages: FilterState, elapsed: float, draws: Iterator[float]) -> F
 
 @lru_cache(maxsize=1024)
 def _noise_factors(elapsed: float) -> tuple[float, ...]:
-    """The Cholesky factor, row by row, of the covariance that the stages gain."""
+    """Return the Cholesky factor of the covariance that the stages gain from the new noise.
+
+    These are the ten elements of its lower triangle, row by row.
+    """
     if elapsed == 0:
         return (0.0,) * 10
     # Stage i responds with t^i exp(-t) / i!, so each integral is the tail of a Poisson series.

@@ -1,8 +1,9 @@
 """The measured quantities: how the sample is mounted for each, and its true value.
 
 The simulator keeps its own definitions, so that its truth can reveal an error in the evaluator's.
-A new quantity needs an entry in `QUANTITIES` and nothing else in this package, since the traced
-light depends only on where the sample and the instruments are.
+An entry in `QUANTITIES` does not decide what light reaches the detector: that is traced from where
+the sample and the instruments are. If no surface gives the light of a new quantity yet, as for the
+regular beam through a clear sample, add it to `surfaces`, `collection` and `samples` in `optics`.
 """
 
 import math
@@ -21,11 +22,19 @@ _NORMAL = np.array([0.0, 0.0, 1.0])
 
 
 class Measurand(NamedTuple):
-    """The simulator's definition of one measured quantity."""
+    """The simulator's definition of one measured quantity.
 
-    terms: Callable[[Surface, Rays], list[MuellerTerm]]  # the light that it counts
-    in_mirror_direction: bool = False  # the viewing direction follows from the incident one
-    by_edge: bool = False  # the sample is held by its edge, so that light can pass through it
+    Attributes:
+        terms: The method of `Surface` that gives the light which the quantity counts. The true
+            value is the sum of its terms for a single ray.
+        in_mirror_direction: The true value is taken in the mirror direction of the incident beam,
+            whatever viewing direction is given.
+        by_edge: The sample is held by its edge, so that light can pass through it.
+    """
+
+    terms: Callable[[Surface, Rays], list[MuellerTerm]]
+    in_mirror_direction: bool = False
+    by_edge: bool = False
 
 
 QUANTITIES = {

@@ -10,6 +10,7 @@ from gonio.devices.faults import LinkError
 from gonio.devices.links.scheduler import Scheduler
 
 _MAX_STRAY_REPLIES = 200
+_ANY_REPLY = "(?s:.*)"  # with any line ends in it
 
 
 class Interruptible(Instrument):
@@ -24,7 +25,8 @@ class Interruptible(Instrument):
         SYNC_QUERY: A harmless query with a unique reply.
         SYNC_REPLY: A regular expression that matches only that reply.
         needs_sync: Whether stray replies may be waiting.
-        busy_until_s: The latest time on the clock at which a slow command may be answered.
+        busy_until_s: The latest time on the clock at which a slow command may be answered. A
+            subclass sets it when it sends such a command, so that skipping waits long enough.
     """
 
     STOP_COMMAND: ClassVar[str]
@@ -65,7 +67,7 @@ class Interruptible(Instrument):
         """Read and drop replies, up to and including the one to `SYNC_QUERY`."""
         timeout_s = self.entry.timeout_s + max(self.busy_until_s - self.clock.now_s(), 0.0)
         for _ in range(_MAX_STRAY_REPLIES):
-            reply = self.receive("(?s:.*)", self.SYNC_QUERY, timeout_s)[0]
+            reply = self.receive(pattern=_ANY_REPLY, asked=self.SYNC_QUERY, timeout_s=timeout_s)[0]
             if re.fullmatch(self.SYNC_REPLY, reply):
                 self.busy_until_s = 0.0
                 return

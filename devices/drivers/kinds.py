@@ -5,7 +5,7 @@ The ophyd devices use a driver only through these methods, so any model of a kin
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gonio.devices.drivers.instrument import Instrument
 from gonio.devices.links.tasks import Task, done
@@ -173,12 +173,13 @@ class Samples(NamedTuple):
 
     Attributes:
         values: A number for each reading, in the meter's unit. From an array detector, a list for
-            each reading, with a value for each whole nanometre of its `channels_nm`.
+            each reading, with a value for each whole nanometre of its `channels_nm`. In general,
+            whatever the detector's kind takes as a reading, such as a camera's frame.
         times_s: The middle of each reading, in seconds on the driver's `clock`.
         overloaded: Whether any reading was out of range. The values may then be NaN.
     """
 
-    values: list[float] | list[list[float]]
+    values: list[Any]
     times_s: list[float]
     overloaded: bool
 

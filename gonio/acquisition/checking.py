@@ -14,7 +14,7 @@ from gonio.evaluation.context_loading import context_for
 from gonio.geometry.angles import Geometry
 from gonio.planning.checks import calibration_warnings, light_paths
 from gonio.planning.motion import MotionPlanner, Pose
-from gonio.planning.positions import place_views, points_of
+from gonio.planning.positions import ScanPositions, place_views, points_of
 from gonio.planning.schedule import ReferencePose, Schedule
 
 _LISTED = 5  # refusals in one message
@@ -44,12 +44,25 @@ class CheckedScan:
     A geometry that the bench cannot take is listed in `refused`. Any other problem raises
     RefusedError.
 
+    Args:
+        scan: A scan file, or its content as a dict.
+        bench: A bench file, or the name of a preset.
+        planners: Motion planners to use again. By default new ones are made.
+
     Attributes:
+        bench: The bench file, as loaded.
+        scan: The scan file, as loaded.
         points: The number of points that the scan asks for.
         refused: The geometries that the bench cannot take.
         notes: What was assumed in reading the files.
         warnings: What is allowed, but may be a mistake, such as an expired calibration.
         schedule: The brackets in the order of measuring them, for `gonio.plans.measure`.
+        paths: The light path (source, grating, filter and detector) for each wavelength.
+        planners: What finds and checks the poses, under "sample" and, for the standard of a
+            relative bench, under "reference".
+        views: Each geometry at each position on the sample, with its pose or the reason for
+            refusing it.
+        context: The settings and tables that the evaluation will need besides the readings.
     """
 
     def __init__(
@@ -67,13 +80,10 @@ class CheckedScan:
             *calibration_warnings(bench, scan, datetime.date.today()),
         ]
         points = points_of(self.views, settings, paths)
+        # This also appends to the notes: the calibrations used, and what the tables left open.
         self.context = context_for(bench, scan, points, settings.quantity, self.notes)
         self.points = int(points.requested.sum())
-        self.refused = [
-            Refusal(Geometry(*angles.tolist()), tuple(position.tolist()), placed)
-            for angles, position, placed in zip(*self.views[:3], strict=True)
-            if isinstance(placed, str)
-        ]
+        self.refused = _refusals(self.views)
         self.schedule = Schedule(
             settings, self.planners, self.views, self._reference_poses(), paths
         )
@@ -81,7 +91,7 @@ class CheckedScan:
     @property
     def ok(self) -> bool:
         """Whether `gonio.run` would measure it."""
-        skips = self.scan.scan.refused == "skip" and len(self.refused) < self.views.requested
+        skips = self.scan.scan.refused == "skip" and len(self.refused) < self.views.requested_count
         return skips or not self.refused
 
     @cached_property
@@ -93,7 +103,7 @@ class CheckedScan:
         """Raise RefusedError, with the first few refusals, unless the scan is `ok`."""
         if self.ok:
             return
-        count, total = len(self.refused), self.views.requested
+        count, total = len(self.refused), self.views.requested_count
         lines = [f"{self.bench.name} cannot measure {count} of {total} geometries:"]
         lines += [f"  {refusal}" for refusal in self.refused[:_LISTED]]
         if count > _LISTED:
@@ -122,6 +132,17 @@ class CheckedScan:
             view: reference_poses[at]
             for view, at in zip(poses, which.ravel().tolist(), strict=True)
         }
+
+
+def _refusals(views: ScanPositions) -> list[Refusal]:
+    """Return the views for which the planner gave a reason in place of a pose."""
+    return [
+        Refusal(Geometry(*angles.tolist()), tuple(position.tolist()), reason=pose_or_reason)
+        for angles, position, pose_or_reason in zip(
+            views.angles_deg, views.position_mm, views.placed, strict=True
+        )
+        if not isinstance(pose_or_reason, Pose)
+    ]
 
 
 def planners_for(bench: Bench, scan: Scan) -> dict[str, MotionPlanner]:

@@ -27,6 +27,9 @@ from gonio.planning.checks import light_paths
 
 UNNAMED = "unnamed sample"
 _VISIBLE_NM = (400, 700)
+# For a curve that is interpolated later (polarization), or for a choice of wavelength near the
+# middle of each source's range (stability).
+_FINE_STEP_NM = 25.0
 
 
 class CharacterizationKind(NamedTuple):
@@ -49,9 +52,11 @@ KINDS = {
     "gains": CharacterizationKind(gains.steps, gains.analyse),
     "solid-angle": CharacterizationKind(solid_angle.steps, solid_angle.analyse),
     "signature": CharacterizationKind(signature.steps, signature.analyse),
-    "stability": CharacterizationKind(stability.steps, stability.analyse, 25.0),
+    "stability": CharacterizationKind(stability.steps, stability.analyse, step_nm=_FINE_STEP_NM),
     "alignment": CharacterizationKind(alignment.steps, alignment.analyse),
-    "polarization": CharacterizationKind(polarization.steps, polarization.analyse, 25.0),
+    "polarization": CharacterizationKind(
+        polarization.steps, polarization.analyse, step_nm=_FINE_STEP_NM
+    ),
     "wavelength": CharacterizationKind(wavelength.steps, wavelength.analyse),
     "uniformity": CharacterizationKind(uniformity.steps, uniformity.analyse, on_sample=True),
 }
@@ -60,8 +65,11 @@ KINDS = {
 def experiment_for(kind: CharacterizationKind, bench: Bench, scan: Scan | None) -> Experiment:
     """Set up a characterization with a scan's sample and wavelengths, or with defaults."""
     if scan is not None:
-        # No result is corrected here, so a record of another sample does no harm.
-        paths = light_paths(bench.uncalibrated.model_copy(update={"calibrations": ()}), scan)
+        # No result is corrected here, so a record of another sample does no harm, but `light_paths`
+        # would refuse it. `uncalibrated` has no records, yet still lists their files, and
+        # `light_paths` needs a record for each file listed.
+        without_records = bench.uncalibrated.model_copy(update={"calibrations": ()})
+        paths = light_paths(without_records, scan)
         return Experiment(bench, scan, list(map(SpectralSetting, paths, scan.scan.wavelengths_nm)))
     spectral_settings, limits = default_spectral_settings(bench, kind.step_nm), bench.limits
     sample = {

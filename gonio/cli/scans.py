@@ -40,7 +40,7 @@ def _save_coverage_plot(checked: "gonio.CheckedScan", path: Path) -> None:
     from gonio.report.figures import save_figure
 
     views = checked.views
-    requested = slice(views.requested)
+    requested = slice(views.requested_count)
     motion = checked.planners["sample"]
     save_figure(coverage_figure(motion, views.angles_deg[requested], views.placed[requested]), path)
 
@@ -66,7 +66,7 @@ def _print_check(checked: "gonio.CheckedScan") -> None:
     for refusal in checked.refused:
         print(f"refused {refusal}")
     # A refusal is that of a view, and every view has the same number of points.
-    refused_points = len(checked.refused) * checked.points // checked.views.requested
+    refused_points = len(checked.refused) * checked.points // checked.views.requested_count
     qualifier = "at least" if checked.scan.scan.target_u_rel else "about"
     duration = f"{qualifier} {format_duration(checked.duration_s)}"
     if any(checked.bench.sources[name].lamp for name in checked.schedule.sources):

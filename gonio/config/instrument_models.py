@@ -23,7 +23,8 @@ class InstrumentModel(NamedTuple):
     Attributes:
         driver_class: The name of its driver's class.
         detector_kind: Of a meter, what its readings are like.
-        signal_unit: Of a meter, the unit of its readings in a budget; empty if unknown.
+        signal_unit: Of a meter, the unit of its readings, unless its `detector_kind` has a `unit`.
+            Empty if unknown.
         settling: Of a meter, how long it takes to settle before a block.
         max_axes: Of a motion controller, how many axes it has; None if unknown.
     """
@@ -37,7 +38,7 @@ class InstrumentModel(NamedTuple):
 
 MODELS = {
     "cornerstone260": InstrumentModel("Cornerstone260"),
-    "cs2000": InstrumentModel("CS2000", SpectralArray(range(380, 781)), "W/(sr m2 nm)"),
+    "cs2000": InstrumentModel("CS2000", SpectralArray(range(380, 781))),
     "ell14": InstrumentModel("ELL14"),
     "esp301": InstrumentModel("ESP301", max_axes=3),
     "genesys": InstrumentModel("Genesys"),

@@ -2,6 +2,10 @@
 
 A long run is thinned to evenly spaced curves and points, so that what goes to the browser stays
 small. A note on the chart says what is left out.
+
+A plot, such as "against wavelength", shows one `Family` of each run. Each of a family's `groups`
+holds the indices of the points of one curve, and `Series` is such a group with its label. In the
+options, "series" is ECharts' word: each curve takes two, its markers and its error bars.
 """
 
 import math
@@ -81,9 +85,10 @@ def _choose_curves(
     curves: list[_ChartCurve] = []
     notes = []
     max_curves = max(_MAX_CURVES // len(runs), 1)
-    for name, run in runs.items():
+    for number, (name, run) in enumerate(runs.items()):
         family = run.families[plot]
-        chosen, common_label = _thin_family(family, max_curves, None if curves else point)
+        required_point = point if number == 0 else None  # it is an index into the first run
+        chosen, common_label = _thin_family(family, max_curves, required_point)
         if len(runs) == 1:
             notes.append(common_label)
         if len(family.groups) > len(chosen):
@@ -103,13 +108,21 @@ def _thin_family(family: Family, max_curves: int, point: int | None) -> tuple[li
     return replace(family, groups=groups).select(max_curves)
 
 
+def _x_counts_points(family: Family) -> bool:
+    """Whether x only numbers the points, and is no variable such as an angle or a wavelength."""
+    return family.point_label is not None
+
+
 def _x_axis(family: Family, single_run: bool) -> dict[str, Any]:
+    """Return the x axis. Where x only numbers a few points of one run, it shows their names."""
     axis: dict[str, Any] = {"name": family.x_label, "nameLocation": "middle", "nameGap": 26}
     axis |= {"axisLine": {"onZero": False}, "splitLine": {"show": False}}
-    if family.point_label and single_run and len(family.x) <= _MAX_NAMED_POINTS:
-        names = [family.point_label(point) or str(point) for point in range(len(family.x))]
+    name_of = family.point_label
+    if name_of is not None and single_run and len(family.x) <= _MAX_NAMED_POINTS:
+        names = [name_of(point) or str(point) for point in range(len(family.x))]
         return axis | {"type": "category", "data": names, "name": ""}
-    return axis | {"type": "value", "scale": True, "minInterval": 1 if family.point_label else 0}
+    min_tick_interval = 1 if _x_counts_points(family) else 0
+    return axis | {"type": "value", "scale": True, "minInterval": min_tick_interval}
 
 
 def _y_axis(label: str, logarithmic: bool) -> dict[str, Any]:
@@ -129,7 +142,7 @@ def _marker_series(run: DisplayedResults, plot: str, points: list[int]) -> dict[
         for point in points
     ]
     return {
-        "type": "scatter" if family.point_label else "line",
+        "type": "scatter" if _x_counts_points(family) else "line",
         "symbol": "circle",
         "data": markers,
         "symbolSize": 6 if len(points) < 60 else 3,

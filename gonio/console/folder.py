@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 
 from gonio.config.files import Files
 from gonio.errors import RefusedError
-from gonio.storage.runfile import SIGNATURE, journal_path
+from gonio.storage.runfile import HDF5_MAGIC, journal_path
 
 MAX_UPLOAD_BYTES = 20 * 2**20
 _TABLE_SUFFIXES = (
@@ -130,7 +130,7 @@ class DataFolder:
             path.parent != self.root
             or path.suffix.lower() not in _TABLE_SUFFIXES
             or name.lower().endswith(".lamp-hours.json")
-            or content.startswith(SIGNATURE)
+            or content.startswith(HDF5_MAGIC)
         ):
             kinds = " ".join(_TABLE_SUFFIXES)
             raise RefusedError(f"{name}: only a scan (.toml) or a table ({kinds}) can be loaded")

@@ -30,9 +30,9 @@ class HemisphereChart:
 
     def __init__(self, checked: CheckedScan) -> None:
         views = checked.views
-        self._angles_deg = views.angles_deg[: views.requested]
+        self._angles_deg = views.angles_deg[: views.requested_count]
         self._position_mm = views.position_mm
-        self._pose_or_refusal = views.placed[: views.requested]
+        self._pose_or_refusal = views.placed[: views.requested_count]
         self._accepted = [
             view for view, pose in enumerate(self._pose_or_refusal) if isinstance(pose, Pose)
         ]

@@ -7,6 +7,9 @@ this basis stays regular at the normal.
 
 A rotation by a small angle ε about the unit vector a moves a direction d by ε a × d. The components
 of a × d along the tangents are the sensitivity coefficients of that rotation.
+
+In `einsum`, n or p is a geometry, m another that it is compared with, b a beam, t one of that
+beam's two tangents, a one of `AXES`, and x a vector's Cartesian component.
 """
 
 import numpy as np
@@ -19,7 +22,8 @@ from gonio.model.arrays import Floats
 # The rotations that can be in error. `delta` turns the sample about the lab's vertical, `gamma`
 # tilts its normal out of the horizontal, and `ring` moves the beam that rides on the ring. The
 # last two tilt the sample about its own axes.
-AXES = ("delta", "gamma", "ring", "sample_tilt_x", "sample_tilt_y")
+MOVING_AXES = ("delta", "gamma", "ring")  # these are set anew for each pose
+AXES = (*MOVING_AXES, "sample_tilt_x", "sample_tilt_y")
 
 
 def tangents(angles_deg: Floats) -> Floats:
@@ -74,12 +78,13 @@ class PoseGeometry:
         self.spot_shift = lab_axes - beam * (lab_axes[..., 2:] / beam[..., 2:])
 
     def _jacobian(self) -> Floats:
+        """Return the components of a × d along the tangents, for each axis a and each beam d."""
         up = self.rotation[:, 2]  # the lab's vertical, in the sample's frame
         gamma_axis = np.cross([0.0, 0.0, 1.0], up)
         gamma_axis /= np.linalg.norm(gamma_axis, axis=-1, keepdims=True)
         x, y = np.broadcast_to(np.eye(3)[:2, None], (2, *up.shape))
         # Turning the sample one way turns both beams the other way, as the sample sees them.
-        rotation_axes = np.stack([-up, -gamma_axis, up, -x, -y], axis=1)
+        rotation_axes = np.stack([-up, -gamma_axis, up, -x, -y], axis=1)  # in the order of AXES
         moved = np.cross(rotation_axes[:, None], self.beams[:, :, None])  # (P, beam, axis, 3)
         moved[:, self.fixed_beam, AXES.index("ring")] = 0
         return np.asarray(np.einsum("pbtx,pbax->pbta", self.tangents, moved)).reshape(-1, 4, 5)

@@ -54,6 +54,7 @@ def direction_moments(bench: Bench, geometry: PoseGeometry) -> tuple[Floats, Flo
     """
     aperture, spot = _radius_over_distance(bench)
     ring, fixed = geometry.ring_beam, geometry.fixed_beam
+    # Each is (P, 2 beams, 2 tangents), and a beam's tangent 0 is along its θ.
     mean, variance = np.zeros((2, len(geometry.beams), 2, 2))
     # A uniform disc of radius r has the variance r²/4 along each axis.
     variance[:, ring] = aperture**2 / 4
@@ -65,6 +66,8 @@ def direction_moments(bench: Bench, geometry: PoseGeometry) -> tuple[Floats, Flo
     mean[:, weighted, 0] = -np.tan(geometry.theta_rad[:, weighted]) * variance[:, weighted, 0]
 
     # Each point of the measured ellipse sees the aperture from a slightly different direction.
+    # The ellipse is the defining beam's cross-section, projected along it onto the face z = 0.
+    # In `einsum`, p is a set of angles, t a tangent, a a semi-axis and x a Cartesian component.
     beam, across = geometry.beams[:, None, defining], geometry.tangents[:, defining]
     semi_axes = (across - beam * (across[..., 2:] / beam[..., 2:])) * spot / 2
     sideways = np.einsum("ptx,pax->pta", geometry.tangents[:, ring], semi_axes)

@@ -51,7 +51,9 @@ def _add_averaging(
     tangents = np.flatnonzero(np.any(derivatives.curvature_known, axis=1))
     derivatives = AngularDerivatives._make(each[tangents] for each in derivatives)
     *moments, covariance = direction_moments(builder.bench, alignment.geometry)
+    # From (P sets of angles, 4) to (kept tangents, N points), the shape of the derivatives.
     mean, variance = (each.T[tangents].take(alignment.angles_row, axis=1) for each in moments)
+    # Tangents 2b and 2b + 1 belong to beam b, whose covariance counts if both were kept.
     covariances = {
         row: covariance[:, tangent // 2][alignment.angles_row]
         for row, tangent in enumerate(tangents)

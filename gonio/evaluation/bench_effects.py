@@ -12,6 +12,9 @@ standard's BRDF.
 
 The corrections are the attenuator's transmission Tf, stray light, and the lab's own components.
 Drift and the detector's uniformity are factors of value 1 with an uncertainty.
+
+In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
+(see `builder`).
 """
 
 import numpy as np
@@ -88,7 +91,7 @@ def add_standard(builder: EquationBuilder) -> None:
         builder.multiply(lambda x, rows: x(shared, entry_by_point[rows]))
         return
     # Points at the same geometry and wavelength of the standard share its noise.
-    keys = np.column_stack([angles, points.wavelength_nm])
+    keys = np.column_stack([angles, points.wavelength_nm])  # θi, φi, θr, φr, wavelength
     _, first, entry = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     labels = np.array(
         [f"{key[4]:g} nm {key[0]:g},{key[1]:g}:{key[2]:g},{key[3]:g}" for key in keys[first]]

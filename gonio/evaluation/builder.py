@@ -4,6 +4,10 @@ A factor is a function `factor(x, rows)`. In it, `x(input, entries)` gives the n
 quantity, and `rows` selects the points from any per-point array. Depending on `x`, the same
 function computes values, sensitivity coefficients or Monte Carlo draws (see
 `gonio.uncertainty.dual`).
+
+`entries` has, for each selected point, the index of the input's element that applies there. An
+input with a single value needs none. The types are `Variables` for `x`, `Rows` for `rows`, and
+`Number` for what `x` and a factor return, which takes numpy's arithmetic like an array.
 """
 
 from typing import Any

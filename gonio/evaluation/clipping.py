@@ -30,7 +30,10 @@ def _fibonacci_spiral(count: int) -> tuple[Floats, Floats]:
 
 
 def _rays_mm(radius_mm: float, u_mm: float) -> Floats:
-    """Return the positions of rays across the beam for each offset, shape (2, offsets, rays)."""
+    """Return the positions of rays across the beam for each offset of it.
+
+    The shape is (2, offsets, rays), for the lab's y and z.
+    """
     (area, outward), (probability, offset_direction) = (
         _fibonacci_spiral(300),
         _fibonacci_spiral(200),
@@ -46,11 +49,13 @@ def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
     if builder.bench.reads_radiance or not optics.u_centring_mm:
         return
     geometry, points, radius_mm = alignment.geometry, builder.points, optics.spot_diameter_mm / 2
+    # The loss is the same at every wavelength, so each view's first point stands for it.
     _, first, view = np.unique(points.view, return_index=True, return_inverse=True)
     angles_row, position_mm = alignment.angles_row[first], points.position_mm[first]
     half_size_mm = min(size_mm) / 2 if size_mm else np.inf
     to_edge_mm = np.minimum(half_size_mm - np.hypot(*position_mm.T), optics.field_of_view_mm / 2)
-    cos_theta_i = geometry.beams[angles_row, 0, 2]
+    to_source, to_detector = geometry.beams[angles_row].swapaxes(0, 1)  # each (views, 3)
+    cos_theta_i = to_source[:, 2]
     extent_mm = (radius_mm + _MAX_OFFSET_U * optics.u_centring_mm) / cos_theta_i
     views_at_risk = np.flatnonzero(extent_mm > to_edge_mm)
     if not len(views_at_risk):
@@ -58,10 +63,11 @@ def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
     rays_mm = _rays_mm(radius_mm, optics.u_centring_mm)
     u = np.zeros(len(first))
     for at in views_at_risk:
-        # Where each ray meets the sample, with the shape (3, offsets, rays).
+        # Where each ray meets the sample, with the shape (3, offsets, rays). In `einsum`, a is the
+        # lab's y or z, x a component in the sample's frame, o an offset and r a ray.
         spot_mm = np.einsum("ax,aor->xor", geometry.spot_shift[angles_row[at]], rays_mm)
         # A ray is out of view if it lands too far from the detector's line of sight.
-        along_mm = np.tensordot(geometry.beams[angles_row[at], 1], spot_mm, 1)
+        along_mm = np.tensordot(to_detector[at], spot_mm, 1)
         lost = np.sum(spot_mm**2, axis=0) - along_mm**2 > optics.field_of_view_mm**2 / 4
         lost |= _off_sample(spot_mm[:2] + position_mm[at, :, None, None], size_mm)
         u[at] = _u_of_loss(lost.mean(axis=1))

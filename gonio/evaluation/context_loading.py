@@ -15,7 +15,7 @@ from gonio.evaluation.standard_loading import load_standard
 from gonio.evaluation.tabulated import TabulatedSpectra
 from gonio.model.points import Points
 from gonio.model.quantities import quantity_named
-from gonio.storage.runfile import SIGNATURE, read_run
+from gonio.storage.runfile import HDF5_MAGIC, read_run
 from gonio.tables import read_fluorescence, read_stokes
 
 
@@ -98,7 +98,7 @@ def _load_stokes(scan: Scan, notes: list[str]) -> TabulatedSpectra | None:
     if (name := scan.sample.stokes) is None:
         return None
     data = scan.files.read(name, "sample", "stokes")
-    if not data.startswith(SIGNATURE):
+    if not data.startswith(HDF5_MAGIC):
         table = read_stokes(data, name)
         notes += [f"{name}: {note}" for note in table.notes]
         columns = np.column_stack([table.s1, table.s2])

@@ -18,6 +18,9 @@ Basic et al. 2023, equations 2 to 4. The factors, and the corrections that multi
   finite-aperture factor Cf from `aperture`.
 - `clipping`, `spectral`, `aperture_averaging`, `sample_effects` and `polarization`: corrections
   near 1.
+
+In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
+(see `builder`).
 """
 
 import numpy as np
@@ -90,7 +93,7 @@ class MeasurementEquation:
         neighbours = spectral.spectral_neighbours(builder.points, builder.context.bandwidth_nm)
         spectral.add_wavelength(builder, neighbours, value)
         if builder.bench.optics.bandwidth_correction:
-            incident = self._ratios.incident_signal(best_estimates, ALL, 0)
+            incident = self._ratios.incident_signal(best_estimates, ALL, state=0)
             spectral.add_bandwidth(builder, neighbours, value, noise_rel, incident)
         else:
             builder.mark_not_evaluated("bandwidth")
@@ -122,7 +125,10 @@ class MeasurementEquation:
         )
 
     def _combine_states(self, x: Variables, rows: Rows, ratios: list[Number]) -> list[Number]:
-        """Return the Stokes vector, or a list of the one ratio, or of the mean of s and p."""
+        """Return the Stokes vector, or a list of the one ratio, or of the mean of s and p.
+
+        In each case, element 0 is the ratio from which the measurand follows.
+        """
         if self._retardance:
             return stokes_vector(ratios, x(self._retardance), self._stokes_rotation_rad[rows])
         return ratios if len(ratios) == 1 else [(ratios[0] + ratios[1]) / 2]
@@ -131,6 +137,7 @@ class MeasurementEquation:
         """Return the reflected signal's relative noise, which a point's neighbours do not share."""
         signals = self.builder.signals
         light, dark, rows = signals.reflected.light, signals.reflected.dark, signals.reflected_row
+        # `rows` is (states, N). The result is the noise of the mean over the states.
         net = np.abs(light.value - dark.value[light.dark])
         relative = np.hypot(light.u, dark.u[light.dark]) / np.where(net > 0, net, np.inf)
         return np.asarray(np.sqrt(np.sum(relative[rows] ** 2, axis=0)) / len(rows))

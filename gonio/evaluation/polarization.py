@@ -12,6 +12,9 @@ A Stokes analysis needs no such correction. It turns a retarder of retardance δ
 front of a fixed polarizer, which passes the intensity I:
 
     2I = S0 + S1 (cos²2ϑ + cos δ sin²2ϑ) + S2 (1 − cos δ) sin 2ϑ cos 2ϑ − S3 sin δ sin 2ϑ
+
+In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
+(see `builder`).
 """
 
 import numpy as np
@@ -49,7 +52,8 @@ def doubled_s_angle_rad(builder: EquationBuilder, rotation: Floats, angles_row: 
     ψr is the angle from the lab's vertical to the reflected beam's s axis. `rotation` is that of
     `PoseGeometry`, and `angles_row` each point's row in it.
     """
-    return 2 * np.radians(s_angles_deg(builder.signals.poses.asked_deg, rotation)[1])[angles_row]
+    reflected_deg = s_angles_deg(builder.signals.poses.asked_deg, rotation)[1]  # 0 is the incident
+    return 2 * np.radians(reflected_deg)[angles_row]
 
 
 def add_detector_polarization(builder: EquationBuilder, rotation_rad: Floats) -> None:

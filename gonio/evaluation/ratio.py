@@ -10,6 +10,9 @@ factor, so it cancels where both signals use the same. The dark drift is zero wi
 
 Si is a weighted sum of incident signals, with the weights from `reduction`. On a relative bench the
 standard's signal takes its place.
+
+`x(input, entries)` gives an input's value (see `builder`). `rows` selects the points to evaluate,
+whereas `row` has for each of them a row in a table of `BlockMeans`.
 """
 
 import math
@@ -17,6 +20,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gonio.config.bench import Bench
 from gonio.config.optics import Factors
 from gonio.evaluation.builder import EquationBuilder, with_neutral
 from gonio.evaluation.signals import BeamMeans, BlockMeans
@@ -93,8 +97,7 @@ class SignalRatios:
     def __init__(self, builder: EquationBuilder) -> None:
         self._builder, self._signals = builder, builder.signals
         bench = builder.bench
-        meters = (bench.instruments[bench.detectors[name].meter] for name in builder.detector_masks)
-        units = {meter.model.signal_unit for meter in meters}
+        units = {_reading_unit(bench, name) for name in builder.detector_masks}
         unit = units.pop() if len(units) == 1 else ""
         self.reflected = _NetSignalEquation("reflected", self._signals.reflected, unit)
         name = "reference" if bench.is_relative else "incident"
@@ -136,6 +139,7 @@ class SignalRatios:
             ("range", "range", u_range, detector.range_factors, "non-linearity"),
             ("monitor_range", "monitor_range", u_range, None, "non-linearity"),
         ):
+            # Like `in_use`, this has the reflected beam's array first, then the incident beam's.
             settings = [getattr(beam.means, column) for beam in beams]
             if kind == "monitor_range" and np.isnan(settings[0][in_use[0]]).all():
                 continue
@@ -155,6 +159,13 @@ class SignalRatios:
             for beam, setting, mask in zip(beams, settings, in_use, strict=True):
                 entry = np.where(mask, np.searchsorted(used, setting), UNUSED)
                 beam.factors.append((quantity, entry, kind == "monitor_range"))
+
+
+def _reading_unit(bench: Bench, detector: str) -> str:
+    """Return the unit of a detector's readings as a budget spells it, or "" if it is unknown."""
+    meter = bench.instruments[bench.detectors[detector].meter]
+    unit = meter.detector_kind.unit or meter.model.signal_unit
+    return unit.replace("²", "2")  # stored budgets write a square as in "mm2"
 
 
 def _rows_in_use(means: BlockMeans, rows: Ints, where: Mask) -> Mask:
@@ -180,7 +191,7 @@ def _setting_factors(
     Returns:
         The input, and whether there is a setting whose uncertainty is unknown.
     """
-    size = len(settings) + 1
+    size = len(settings) + 1  # with the neutral entry
     # Two independent factors make up a ratio. A measured table has its own reference, so a
     # setting that it lacks carries the ratio's whole uncertainty.
     u_unlisted = (u_ratio or 0.0) / (1 if measured else math.sqrt(2))

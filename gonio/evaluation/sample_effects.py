@@ -7,6 +7,9 @@ table F(μ, λ) of emission at λ per nm for excitation at μ, the radiance fact
     Δβ(λ) = ∫ F(λ, λ′) dλ′ − ∫ P(μ) F(μ, λ) dμ / P(λ)
 
 The size of the correction is also its uncertainty (Santourian et al. 2022, section 2.2).
+
+In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
+(see `builder`).
 """
 
 import numpy as np

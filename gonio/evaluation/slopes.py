@@ -63,7 +63,7 @@ def neighbouring_views(context: Context, views: Points) -> list[Ints]:
     beams = directions(views.angles_deg)
     state = np.unique(views.polarization, return_inverse=True)[1]
     found = []
-    for beam in (0,) if context.quantity.follows_beam else (0, 1):
+    for beam in (0,) if context.quantity.follows_beam else (0, 1):  # 0 is the incident beam
         other = np.zeros_like(beams[0]) if context.quantity.follows_beam else beams[1 - beam]
         must_match = np.column_stack([other, views.position_mm, state]) * _MISMATCH_SCALE
         coordinates = np.column_stack([beams[beam], must_match])
@@ -110,6 +110,7 @@ def angular_slopes(
 ) -> AngularDerivatives:
     """Estimate the derivatives at each point from the results `value` and their relative noise."""
     shape = (4, len(points))
+    # Four arrays of numbers and two masks.
     result = AngularDerivatives(*np.zeros((4, *shape)), *np.zeros((2, *shape), dtype=bool))
     if context.slopes == "none" or points.view[0] == points.view[-1]:
         return result
@@ -128,6 +129,7 @@ def angular_slopes(
         log_difference = logarithm[others] - logarithm[:-1]
         all_usable = ~np.isnan(log_difference.sum(axis=0))
         log_difference[:, ~all_usable] = 0.0
+        # A stencil's rows are La, Lb, Laa and Lbb. In `einsum`, m is a neighbour and n a point.
         for slope_row in (0, 1):
             tangent, curvature_row = 2 * beam + slope_row, slope_row + 2
             if not known[:, slope_row].any() and not known[:, curvature_row].any():
@@ -184,7 +186,10 @@ def _stencil(offsets: Floats) -> tuple[Floats, Mask]:
 
 
 def _fit(design: Floats) -> tuple[Floats, Mask]:
-    """Return the least-squares weights of each coefficient, and which of them are determined."""
+    """Return the least-squares weights of each coefficient, and which of them are determined.
+
+    `design` is (V views, M neighbours, D coefficients), the weights (V, D, M) and the mask (V, D).
+    """
     inverse = np.linalg.pinv(design, rcond=_RCOND)
     # A coefficient is determined if its diagonal element of the resolution matrix is near 1.
     known = np.einsum("vdm,vmd->vd", inverse, design) > 0.98

@@ -12,6 +12,9 @@ signals leave
     1 − (Δλ²/12) (f″ + 2 f′ Si′/Si) / f
 
 In this form the source's own curvature cancels, and so does its drift between wavelengths.
+
+In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
+(see `builder`).
 """
 
 from typing import NamedTuple

@@ -17,7 +17,7 @@ from gonio.geometry.angles import Geometry, parse_geometry
 from gonio.model.arrays import Floats
 from gonio.model.quantities import BRDF
 from gonio.model.results import is_statistical
-from gonio.storage.runfile import SIGNATURE, read_run
+from gonio.storage.runfile import HDF5_MAGIC, read_run
 from gonio.tables import Spectrum, read_spectrum
 from gonio.tables.spectra import MAX_FRACTION
 
@@ -40,7 +40,7 @@ class _StandardLoader:
 
     def load(self, scanned_deg: Floats) -> Standard:
         """Recognize the kind of file by its content, and read it."""
-        if self._data.startswith(SIGNATURE):
+        if self._data.startswith(HDF5_MAGIC):
             return self._from_run()
         if is_brdf_file(self._data, self._name):
             return self._from_table()

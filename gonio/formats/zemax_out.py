@@ -31,7 +31,17 @@ from gonio.storage.run import Run
 # Up to θr = COVERED_DEG, every direction must be within MAX_GAP_DEG of a measured one.
 COVERED_DEG = 70.0
 MAX_GAP_DEG = 20.0
-_SAME_DEG = 0.01
+_SAME_DEG = 0.01  # directions that are closer count as one
+# Gaps are sought at this many radial angles, which puts them at most 2° apart.
+_GAP_SEARCH_RADIALS = 91
+# For the total scatter, each radial step of the grid is split into this many, to follow a peak.
+_INTEGRATION_SUBSTEPS = 16
+# A scan on a grid lacks the nodes that are below the horizon or out of the bench's reach. Scattered
+# directions give far more nodes than this, as each brings its own azimuth and radial angle.
+_MAX_NODES_PER_POINT = 4
+# A scan that ends within this angle of the horizon is taken to cover the hemisphere, since no bench
+# reaches grazing angles. One that ends sooner has kept to a cone about the specular ray.
+_HORIZON_MARGIN_DEG = 30
 _ADVICE = 'measure the named set "zemax", which lies on the format\'s grid'
 
 
@@ -48,21 +58,23 @@ class _Lobe:
 
     In its methods, `theta` is θr and `phi` is φr − φi, both in degrees. If it is `mirrored`, each
     result also stands for its mirror image in the plane of incidence.
+
+    It is made from N geometries (θi, φi, θr, φr), with their BRDF and its standard uncertainty.
     """
 
-    def __init__(self, angles_deg: Floats, value: Floats, u: Floats, mirrored: bool) -> None:
+    def __init__(self, angles_deg: Floats, brdf: Floats, u_brdf: Floats, mirrored: bool) -> None:
         self.theta_i, self.phi_i = angles_deg[0, :2].tolist()
         theta, phi = angles_deg[:, 2], angles_deg[:, 3] - self.phi_i
         if mirrored:
             theta, phi = np.tile(theta, 2), np.r_[phi, -phi]
-            value, u = np.tile(value, 2), np.tile(u, 2)
+            brdf, u_brdf = np.tile(brdf, 2), np.tile(u_brdf, 2)
         projected = _project(theta, phi).round(6) + 0.0  # adding 0.0 turns -0.0 into 0.0
         # Results in the same direction are averaged.
         self._projected, first, same = np.unique(
             projected, axis=0, return_index=True, return_inverse=True
         )
-        self._value = np.bincount(same.ravel(), value) / np.bincount(same.ravel())
-        self._u = u[first]
+        self._brdf = np.bincount(same.ravel(), brdf) / np.bincount(same.ravel())
+        self._u_brdf = u_brdf[first]
         self._tree = KDTree(direction(theta[first], phi[first]))
 
     @cached_property
@@ -78,7 +90,7 @@ class _Lobe:
     def nearest(self, theta: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """Return the angle in degrees to the nearest measured direction, and the BRDF there."""
         chord, index = self._tree.query(direction(theta, phi))
-        return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))), self._value[index]
+        return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))), self._brdf[index]
 
     def interpolate(self, theta: Floats, phi: Floats) -> Floats:
         """Return the BRDF, which is never negative and is 0 below the horizon.
@@ -86,25 +98,26 @@ class _Lobe:
         It is linear between the measured directions, and that of the nearest outside them.
         """
         gap_deg, nearest = self.nearest(theta, phi)
-        between = LinearNDInterpolator(self._mesh, self._value)(_project(theta, phi))
+        between = LinearNDInterpolator(self._mesh, self._brdf)(_project(theta, phi))
         value = np.where(np.isnan(between) | (gap_deg < _SAME_DEG), nearest, between)
         return np.where(theta < 90, np.maximum(value, 0), 0.0)
 
     def is_steep(self, theta: Floats, phi: Floats) -> bool:
         """Whether any direction lies between results that differ by over half the peak.
 
-        The part of a difference that 2u at either end could explain does not count.
+        The part of a difference that twice the uncertainty at either end explains does not count.
         """
         inside = self._mesh.find_simplex(_project(theta, phi))
         corners = self._mesh.simplices[inside[inside >= 0]]
-        highest = (self._value - 2 * self._u)[corners].max(axis=1)
-        lowest = (self._value + 2 * self._u)[corners].min(axis=1)
-        return bool((highest - lowest > abs(self._value.max()) / 2).any())
+        highest = (self._brdf - 2 * self._u_brdf)[corners].max(axis=1)
+        lowest = (self._brdf + 2 * self._u_brdf)[corners].min(axis=1)
+        return bool((highest - lowest > abs(self._brdf.max()) / 2).any())
 
     def total_scatter(self, grid: _Grid) -> float:
         """Integrate f cos θr over the grid's extent, in steps finer than the grid's."""
-        steps = np.linspace(grid.radial_deg[:-1], grid.radial_deg[1:], 17)
+        steps = np.linspace(grid.radial_deg[:-1], grid.radial_deg[1:], _INTEGRATION_SUBSTEPS + 1)
         edges = np.unique(steps.round(9))
+        # The middles of cells that are 2° wide in azimuth.
         theta, phi = self.directions(np.arange(1.0, 360, 2), (edges[1:] + edges[:-1]) / 2)
         rings_sr = -2 * np.pi * np.diff(np.cos(np.radians(edges)))
         return float(
@@ -141,7 +154,7 @@ def zemax_text(run: Run, wavelength: str = "") -> list[str]:
 def _resample(run: Run, rows: Ints) -> _Resampled:
     """Group the results into lobes and choose their grid. Refuse data that are too sparse."""
     angles = run.results.points.angles_deg[rows].round(6)
-    brdf, u = run[BRDF.column][rows], run["u_brdf"][rows]
+    brdf, u_brdf = run[BRDF.column][rows], run["u_brdf"][rows]
     rotations, incidences = np.unique(angles[:, 1]), np.unique(angles[:, 0])
     # The component of each viewing direction across the plane of incidence.
     across = np.sin(np.radians(angles[:, 3] - angles[:, 1])) * np.sin(np.radians(angles[:, 2]))
@@ -155,11 +168,16 @@ def _resample(run: Run, rows: Ints) -> _Resampled:
                 f"{run.path}: zemax needs every θi at every φi, "
                 f"and θi = {theta_i:g}° has no result at φi = {phi_i:g}°"
             )
-        lobes.append(_Lobe(angles[in_lobe], brdf[in_lobe], u[in_lobe], mirrored))
+        lobes.append(_Lobe(angles[in_lobe], brdf[in_lobe], u_brdf[in_lobe], mirrored))
     # From all that was to be measured, so that an unfinished scan is not taken for a small cone.
     planned = run.results.points.angles_deg[run.results.points.refusal == ""]
     grid = _choose_grid(np.unique(planned.round(6), axis=0), len(lobes), mirrored)
-    filled = sum(_count_filled_nodes(run, lobe, grid) for lobe in lobes)
+    filled = 0
+    for lobe in lobes:
+        _require_no_gap(run, lobe, grid)
+        theta, phi = _unmeasured_nodes(lobe, grid)
+        _require_resolved_peak(run, lobe, theta, phi)
+        filled += len(theta)
     totals = [lobe.total_scatter(grid) for lobe in lobes]
     return _Resampled(rotations, incidences, lobes, totals, grid, mirrored, filled)
 
@@ -268,17 +286,19 @@ def _choose_grid(angles_deg: Floats, lobe_count: int, mirrored: bool) -> _Grid:
     full_turn_deg = 180.0 if mirrored else 360.0
     azimuths = np.unique(np.r_[0, azimuth[radial > _SAME_DEG].round(3), full_turn_deg])
     radials = np.unique(np.r_[0, radial.round(3)])
-    points_per_lobe, horizon_deg = len(angles_deg) / lobe_count, 90 + angles_deg[:, 0].max()
+    points_per_lobe = len(angles_deg) / lobe_count
+    horizon_deg = 90 + angles_deg[:, 0].max()  # the greatest radial angle above the surface
     # The scan lies on a grid if the combinations of its angles are not many more than its points.
     if (
         len(radials) > 2
         and np.diff(azimuths).max() <= 90
-        and len(azimuths) * len(radials) < 4 * points_per_lobe
+        and len(azimuths) * len(radials) < _MAX_NODES_PER_POINT * points_per_lobe
     ):
         # Unless the scan kept to a cone about the specular ray, the table goes on to the horizon.
-        if horizon_deg - 30 <= radials[-1] < horizon_deg:
+        if horizon_deg - _HORIZON_MARGIN_DEG <= radials[-1] < horizon_deg:
             radials = np.append(radials, horizon_deg)
         return _Grid(azimuths, radials, radials[-1])
+    # The points' mean spacing: the hemisphere has 2π sr, and its mirrored half π sr.
     spacing_deg = np.degrees(np.sqrt(np.radians(full_turn_deg) / points_per_lobe))
     step_deg = next((step_deg for step_deg in (5.0, 2.0) if step_deg < spacing_deg / 2), 1.0)
     # Fine near the specular ray, where a scan is often denser than elsewhere.
@@ -287,9 +307,10 @@ def _choose_grid(angles_deg: Floats, lobe_count: int, mirrored: bool) -> _Grid:
     return _Grid(np.arange(0, full_turn_deg + 1, 5.0), np.r_[near, far[far <= 180]].round(6), 180.0)
 
 
-def _count_filled_nodes(run: Run, lobe: _Lobe, grid: _Grid) -> int:
-    """Count a lobe's nodes that were not measured. Refuse if they cannot be interpolated."""
-    theta, phi = lobe.directions(np.arange(0, 360, 3.0), np.linspace(0, grid.reach_deg, 91))
+def _require_no_gap(run: Run, lobe: _Lobe, grid: _Grid) -> None:
+    """Refuse a lobe in which some direction is too far from every measured one."""
+    radial_deg = np.linspace(0, grid.reach_deg, _GAP_SEARCH_RADIALS)
+    theta, phi = lobe.directions(np.arange(0, 360, 3.0), radial_deg)
     gap_deg = np.where(theta <= COVERED_DEG, lobe.nearest(theta, phi)[0], 0)
     if gap_deg.max() > MAX_GAP_DEG:
         worst = np.unravel_index(gap_deg.argmax(), gap_deg.shape)
@@ -299,16 +320,25 @@ def _count_filled_nodes(run: Run, lobe: _Lobe, grid: _Grid) -> int:
             f"{Geometry(lobe.theta_i, lobe.phi_i, *viewed)} is {gap_deg.max():.0f}° from the "
             f"nearest result, and {MAX_GAP_DEG:g}° is the limit; {_ADVICE}"
         )
+
+
+def _unmeasured_nodes(lobe: _Lobe, grid: _Grid) -> tuple[Floats, Floats]:
+    """Return `theta` and `phi` of the grid's nodes above the horizon that must be filled in."""
     theta, phi = lobe.directions(grid.azimuth_deg, grid.radial_deg)
-    filled = (lobe.nearest(theta, phi)[0] >= _SAME_DEG) & (theta < 90)
-    judged = filled & (theta <= COVERED_DEG)
+    gap_deg, _ = lobe.nearest(theta, phi)
+    unmeasured = (gap_deg >= _SAME_DEG) & (theta < 90)
+    return theta[unmeasured], phi[unmeasured]
+
+
+def _require_resolved_peak(run: Run, lobe: _Lobe, theta: Floats, phi: Floats) -> None:
+    """Refuse a lobe that changes too fast to be interpolated in the given directions."""
+    judged = theta <= COVERED_DEG
     if lobe.is_steep(theta[judged], phi[judged]):
         raise RefusedError(
             f"{run.path}: too sparse to resample for zemax: at θi = {lobe.theta_i:g}° the BRDF "
             f"changes by more than half its peak from one direction to the next; {_ADVICE}, "
             "or add directions about the peak"
         )
-    return int(filled.sum())
 
 
 ZEMAX = ExportFormat(

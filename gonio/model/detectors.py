@@ -26,9 +26,10 @@ class DetectorKind(ABC):
 
     # True if each reading comes with its dark signal already subtracted.
     takes_own_dark: ClassVar[bool] = False
-    # True if it chooses its exposure itself, and has no gains or ranges to set or to calibrate.
+    # True if it has no gains or ranges to calibrate, so that the characterization "gains" leaves it
+    # out. Ranging does not depend on this, but on the preamplifier and the driver's `ranges`.
     sets_own_exposure: ClassVar[bool] = False
-    # The unit of a reading, if the kind fixes it. Otherwise the meter's driver gives it.
+    # The unit of a reading, if the kind fixes it. Otherwise the meter's driver or model gives it.
     unit: ClassVar[str | None] = None
 
     @property

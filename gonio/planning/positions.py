@@ -25,13 +25,13 @@ class ScanPositions(NamedTuple):
         angles_deg: θi, φi, θr and φr of each view in degrees, shape (N, 4).
         position_mm: x and y on the sample in mm, shape (N, 2).
         placed: The pose of each view, or the reason for refusing it.
-        requested: How many views the scan file asks for. The rest only serve for slopes.
+        requested_count: How many views the scan file asks for. The rest only serve for slopes.
     """
 
     angles_deg: Floats
     position_mm: Floats
     placed: list[Pose | str]
-    requested: int
+    requested_count: int
 
     @property
     def poses(self) -> dict[int, Pose]:
@@ -57,7 +57,7 @@ def place_views(scan: Scan, motion: MotionPlanner) -> ScanPositions:
         np.concatenate([angles, extra_angles[kept]]),
         np.concatenate([positions, extra_positions[kept]]),
         [*views.placed, *(placed[row] for row in kept)],
-        views.requested,
+        views.requested_count,
     )
 
 
@@ -107,6 +107,6 @@ def points_of(views: ScanPositions, settings: Settings, paths: list[LightPath]) 
         band=np.tile([bands[path] for path in paths], view_count),
         source=np.tile([path.source for path in paths], view_count),
         detector=np.tile([path.detector for path in paths], view_count),
-        requested=view < views.requested,
+        requested=view < views.requested_count,
         refusal=reasons[view],
     )

@@ -86,7 +86,9 @@ class QueuePlans:
         """Measure a scan into the run `name`, or finish that run. Returns the file's path."""
         path = self._path(name)
         loaded = load_scan(scan)
-        if begun_run(path, loaded, self.simulation) is not None:
+        # This refuses a run of another scan, and a real run under --simulate or the reverse.
+        earlier_run = begun_run(path, loaded, self.simulation)
+        if earlier_run is not None:
             return (yield from self.resume(name))
         checked = CheckedScan(loaded, self.bench)
         measurement = Measurement.begin(checked, path, self.simulation, self.operator)
@@ -95,7 +97,9 @@ class QueuePlans:
     def resume(self, name: str) -> Plan[str]:
         """Finish the run `name`, unless it is complete. Returns the file's path."""
         path = self._path(name)
-        if begun_run(path, None, self.simulation) is None:
+        # This refuses a real run under --simulate, and the reverse.
+        earlier_run = begun_run(path, scan=None, simulation=self.simulation)
+        if earlier_run is None:
             raise RefusedError(f"{path}: no such run")
         if is_finished(path):
             self.notify(f"{path} is complete already, so nothing was measured")

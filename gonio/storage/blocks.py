@@ -46,7 +46,7 @@ class BlockWriter:
         while batch := list(islice(remaining, _BATCH_BLOCKS)):
             self._append(batch)
 
-    def mark_used(self) -> None:
+    def write_used_column(self) -> None:
         """Add the column `used`, which marks the blocks that the results rest on. Call it last."""
         if self._rows:
             columns = (self._blocks[name][()] for name in ("bracket", "attempt", "closes"))

@@ -19,16 +19,16 @@ from gonio.storage.results import read_results, write_results
 from gonio.storage.run import Run
 from gonio.storage.setup import RunHistory, Setup
 
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
+HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"  # the first bytes of an HDF5 file
 # HDF5 crashes the program on a full disk, so this much is always left free.
 RESERVE_BYTES = 20_000_000
 
 
 def is_run_file(path: Path) -> bool:
-    """Return whether a file can be read and begins with HDF5's signature."""
+    """Return whether a file can be read and begins as an HDF5 file does."""
     try:
         with path.open("rb") as file:
-            return file.read(len(SIGNATURE)) == SIGNATURE
+            return file.read(len(HDF5_MAGIC)) == HDF5_MAGIC
     except OSError:
         return False
 
@@ -94,6 +94,9 @@ def write_atomically(
 ) -> Path:
     """Write a complete run file under a temporary name, and then rename it to `path`.
 
+    `header` is the content of an HDF5 file that holds only the run's setup, as `header_image` makes
+    it and the journal keeps it. The rest is added to a copy of that.
+
     Returns the path that it got. That has a number added if the old file cannot be replaced, as on
     Windows while a viewer has it open.
     """
@@ -105,7 +108,7 @@ def write_atomically(
         with h5py.File(temporary, "r+") as file:
             writer = BlockWriter(file["entry"], compress=True)
             writer.extend(blocks)
-            writer.mark_used()
+            writer.write_used_column()
             write_history(file["entry"], history)
             if results is not None:
                 write_results(file["entry"], results)

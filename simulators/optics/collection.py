@@ -28,7 +28,7 @@ class CollectedLight(NamedTuple):
 
     direct: float  # the share of the beam that passes the sample and enters the detector
     scattered: list[MuellerTerm]
-    mirrored: list[MuellerTerm]
+    regular: list[MuellerTerm]  # the beam that leaves the sample without being scattered
     uniformity: float = 1.0  # the reflectance at the measured place, over the face's mean
 
 
@@ -119,7 +119,7 @@ class Collector:
             return CollectedLight(direct, [], [])
         # With s up, p = k × s is the side of the source's beam and minus that of the detector's.
         bases = 1j * source.across.conj(), -1j * detector.across
-        scattered, mirrored = [], []
+        scattered, regular = [], []
         if mounted.surface.parts:
             to_fixed, to_ring, weights = self._rays(face, fixed, aperture)
             pair = self._source_first(to_fixed, to_ring)
@@ -129,10 +129,10 @@ class Collector:
             share = seen * aperture.transmission(hit_mm, leaving, probe.radius_mm)
             if share:
                 pair = self._source_first(fixed.outward[:, None], leaving[:, None])
-                mirrored = mounted.surface.mirrored(Rays(*pair, normal, bases, np.array([share])))
+                regular = mounted.surface.mirrored(Rays(*pair, normal, bases, np.array([share])))
         x_mm, y_mm, _ = ((hit_mm - face.origin_mm) @ face.rotation).tolist()
         uniformity = self._errors.uniformity(x_mm, y_mm)
-        return CollectedLight(direct, scattered, mirrored, uniformity)
+        return CollectedLight(direct, scattered, regular, uniformity)
 
     def _source_first(self, fixed: _T, ring: _T) -> tuple[_T, _T]:
         """Reorder two things of the fixed instrument and the ring as (source's, detector's)."""

@@ -97,10 +97,10 @@ class OpticalPath:
         light = np.zeros((4, len(band.direct)))
         if collected.scattered:
             light += _stokes_sum(collected.scattered, stokes, band)
-        if collected.mirrored:
-            mirrored = _stokes_sum(collected.mirrored, stokes, band)
-            light += mirrored * errors.specular_uniformity(detector)
-        if collected.scattered or collected.mirrored:
+        if collected.regular:
+            regular = _stokes_sum(collected.regular, stokes, band)
+            light += regular * errors.specular_uniformity(detector)
+        if collected.scattered or collected.regular:
             light *= self._sample_light_factor(collected, band, detector, analyzed)
         if collected.direct:
             share = collected.direct * (1 + errors.optics("stray_incident_rel"))

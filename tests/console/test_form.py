@@ -10,7 +10,7 @@ from gonio.config.scan import Scan, Settings
 from gonio.console.folder import MAX_UPLOAD_BYTES, DataFolder
 from gonio.console.form import fields_for, form_texts, parse_form, scan_toml
 from gonio.errors import RefusedError
-from gonio.storage.runfile import SIGNATURE
+from gonio.storage.runfile import HDF5_MAGIC
 
 from helpers.console_forms import fill, until
 from helpers.running import STANDARD
@@ -155,7 +155,7 @@ def test_no_field_names_a_file_outside_the_data_folder(new_controller, tmp_path,
         ("sub/a.csv", b"1", "only a scan"),
         ("driver.py", b"1", "only a scan"),
         ("bench.lamp-hours.json", b"{}", "only a scan"),
-        ("run.csv", SIGNATURE, "only a scan"),
+        ("run.csv", HDF5_MAGIC, "only a scan"),
         ("kept.csv", b"other", "another file of this name"),
         ("large.csv", None, "limit of 20 MB"),
     ],

@@ -125,6 +125,16 @@ def test_an_array_of_another_spacing_puts_each_channel_at_its_wavelength(monkeyp
         gonio.check(scan_of(wavelengths_nm=[500.4], reference=REFERENCE), "csic")
 
 
+@pytest.mark.parametrize(("unit", "stored"), [(None, "W/(sr m2 nm)"), ("cd/m²", "cd/m2")])
+def test_a_budget_takes_the_unit_of_a_reading_from_the_kind(monkeypatch, tmp_path, unit, stored):
+    if unit:
+        monkeypatch.setattr(SpectralArray, "unit", unit)
+    run, _ = simulate(tmp_path, scan_of(readings=2, reference=REFERENCE), "csic")
+    lines = gonio.open_run(run.path).budget(0)
+    readings = [line for line in lines if line.input.startswith(("reflected[", "reference["))]
+    assert {line.unit for line in readings} == {stored}
+
+
 def test_a_dark_spectrum_is_subtracted_channel_by_channel(tmp_path):
     """No built-in array has dark blocks, so an offset and its darks are added to a run's."""
     scan = scan_of("red-ceramic", ["0:45"], [450, 650], readings=2, reference=REFERENCE)

@@ -243,7 +243,7 @@ def _finding_rows(check: FormCheck) -> list[dict[str, Any]]:
         rows.append({"cells": ["Every geometry and path is clear."], "indicator": "good"})
     for colour, count, reason in hemisphere.refusals:
         rows.append({"cells": [f"{count:,} {reason}"], "colour": colour})
-    if not checked.ok and len(checked.refused) < checked.views.requested:
+    if not checked.ok and len(checked.refused) < checked.views.requested_count:
         rows.append({"cells": ['To measure the others, set "Refused points" to skip.']})
     rows += [{"cells": [text], "severity": "warning"} for text in checked.warnings]
     rows += [{"cells": [text]} for text in dict.fromkeys(checked.notes)]
@@ -264,7 +264,7 @@ def _summarize_check(check: FormCheck) -> str:
 def _summarize_scan(checked: CheckedScan) -> str:
     """Say how many points a scan has, how many are refused, and how long it takes."""
     # Refusals are by view, and every view has the same number of points.
-    refused_points = len(checked.refused) * checked.points // checked.views.requested
+    refused_points = len(checked.refused) * checked.points // checked.views.requested_count
     count = "1 point" if checked.points == 1 else f"{checked.points:,} points"
     if not checked.ok:
         return f"{count}, {refused_points:,} refused: it cannot start."

@@ -69,6 +69,13 @@ def test_a_diffusers_btdf_comes_back(angles):
     assert lit.world.truth(angles, 550, quantity="btdf") == pytest.approx(0.4 / math.pi)
 
 
+def test_the_truth_is_by_default_of_the_quantity_that_the_bench_was_made_for():
+    world = Lit("rosi", "mirror", quantity="specular").world
+    angles = (6, 0, 6, 180)
+    assert world.truth(angles, 550) == world.truth(angles, 550, quantity="specular") > 0.8
+    assert world.truth(angles, 550, quantity="brdf") == 0
+
+
 def against_standard(name, angles, reference):
     lit = Lit(name, from_spectrum([550], [0.4]), SQUARE, standard=built_in("lambertian"))
     sample = lit.place(angles).signal()
