@@ -52,7 +52,9 @@ class BenchDevice(Device):  # type: ignore[misc]
 
     def trigger(self) -> StatusBase:
         """Read the hardware, with retries. The status ends when the signals are up to date."""
-        if not self.supervisor.accepts_jobs:  # as for the baseline at the end of an aborted run
+        # The baseline at the end of a stopped run must not fail too. It gets the last values.
+        is_disconnected = self.supervisor.closed and self.supervisor.interactive
+        if not (self.supervisor.accepts_jobs or is_disconnected):
             return finished_status()
         return self.supervisor.start(Job(self._connect_and_poll, needs_setup=False))
 
@@ -264,11 +266,7 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
         if moved_cb is not None:
             status.add_callback(lambda ended: moved_cb(ended, obj=self))
         if wait:
-            try:
-                status.wait(timeout)
-            except KeyboardInterrupt:
-                self.stop()
-                raise
+            status.wait(timeout)
         return status
 
     def _checked_job(self, position: float) -> Job:

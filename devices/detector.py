@@ -43,7 +43,7 @@ class Detector(BenchDevice):
         u_signal: Its standard uncertainty from the scatter of the readings alone; NaN for one.
         monitor: The monitor's net signal in its meter's unit, on a bench that has one.
         spectrum: The mean of all channels' readings, while an array is in use.
-        beam: What it saw: the "reflected" or the "incident" beam, or "none".
+        beam: What it saw: the "reflected" or "incident" beam, the "reference" standard, or "none".
         in_use: The detector's name in the bench file.
         gain_v_per_a: The preamplifier's gain, or NaN without one.
         range: The meter's full scale.
@@ -148,12 +148,12 @@ class Detector(BenchDevice):
 
     def _measure_as_set(self) -> Task[None]:
         """Measure where the user has put the goniometer, the wavelength and the polarizers."""
+        yield from self._goniometer.mechanics.resting_pose()
+        self._goniometer.require_as_user_left_it()
         yield from self._light_lamp(self._source.for_present_pose().path.source)
         wanted = yield from self._source.restore_for_present_pose()
         pose = yield from self._goniometer.mechanics.read_pose()
         beam = self._goniometer.beam
-        if beam == "none":
-            self.supervisor.log.add("the detector sees neither the sample nor the incident beam")
         chain, wavelength_nm = self.chains[wanted.path.detector], wanted.wavelength_nm or math.nan
         # No light on the detector is no fault here: the user may be looking for the beam.
         step = AcquisitionStep(
@@ -165,10 +165,14 @@ class Detector(BenchDevice):
         yield from chain.preset(step)
         exposure = yield from self.reader.read(step, no_earlier_dark)
         self.reader.require_light_on_monitor(exposure)
-        if exposure.dark_is_suspect:
-            self.supervisor.log.add("the dark signal is nearly the light's: is the shutter stuck?")
+        if beam != "none" and not exposure.net.is_significant:
+            self.supervisor.log.add(
+                "the signal is within its noise. Unless the sample is that dark, check that the "
+                "source burns and the shutter moves"
+            )
         self._show(exposure, wavelength_nm)
-        self.beam.update(beam)
+        sees_standard = beam == "reflected" and self._goniometer.holder.is_at("reference")
+        self.beam.update("reference" if sees_standard else beam)
         yield from self._source.close_shutter()
 
     def _light_lamp(self, source: str) -> Task[None]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from ophyd import Component
@@ -22,10 +22,18 @@ from gonio.geometry.angles import Geometry
 from gonio.planning.motion import MotionPlanner, Pose
 
 _FACES_BEAM_DEG = 10.0  # of the ring, from the straight-through direction
+_GRAZING_DEG = 89.5
 _STOWED_WITHIN = 0.1  # degrees or millimetres
 
 
-Target: TypeAlias = str | Sequence[float] | Mapping[str, float] | Pose
+class Mount(NamedTuple):
+    """A plan's request to have "sample" or "reference" on the holder for its next steps."""
+
+    what: str
+
+
+# Poses and mounts come from gonio's own plans, and leave the user's setpoints as they are.
+Target: TypeAlias = str | Sequence[float] | Mapping[str, float] | Pose | Mount
 
 
 class Goniometer(BenchDevice):
@@ -79,6 +87,7 @@ class Goniometer(BenchDevice):
         self.holder.update("" if len(planners) > 1 else "sample")
         # What a move to a geometry asks the operator to mount first, if it is not on the holder.
         self.wanted_on_holder: str | None = None
+        self._user_pose: Pose | None = None  # where the user's last move has ended
         self._scanned: tuple[str, ...] = ()
         self._setpoint = Coordinates()
         self._setpoint_pose: Pose | None = None  # once a move has reached the setpoint
@@ -108,9 +117,10 @@ class Goniometer(BenchDevice):
         # Elsewhere nothing has checked that the sample shields the detector from the beam.
         if abs(abs(pose.ring_deg) - 180) < _FACES_BEAM_DEG:
             return "incident"
-        theta_i, *_, x_mm, y_mm = self.reached()
+        theta_i, _, theta_r, _, x_mm, y_mm = self.reached()
+        grazes = theta_i > _GRAZING_DEG or abs(theta_r - 90) < 90 - _GRAZING_DEG
         is_on_sample = math.hypot(x_mm, y_mm) < math.hypot(*self.planner.sample.size_mm) / 2
-        return "reflected" if theta_i < 90 and is_on_sample and not self.is_stowed(pose) else "none"
+        return "none" if grazes or not is_on_sample or self.is_stowed(pose) else "reflected"
 
     @property
     def hints(self) -> dict[str, list[str]]:
@@ -162,9 +172,26 @@ class Goniometer(BenchDevice):
         """
         self._job_for(geometry, (0.0, 0.0))
 
-    def is_at(self, pose: Pose) -> bool:
-        """Whether its last move has ended at this pose."""
-        return pose == self.mechanics.target
+    def is_at(self, target: Pose | Mount) -> bool:
+        """Whether its last move has ended at a pose, or the holder carries what is asked for."""
+        if isinstance(target, Mount):
+            return bool(self.holder.last == target.what)
+        return target == self.mechanics.target
+
+    def require_as_user_left_it(self) -> None:
+        """Before a user's reading, refuse the wrong thing on the holder and log a wrong place."""
+        mounted, wanted = self.holder.last, self.wanted_on_holder
+        if wanted not in (None, mounted):
+            raise RefusedError(
+                f"the holder carries {self._labels.get(mounted, 'something unknown')}, not "
+                f"{self._labels.get(str(wanted))}. Move the goniometer to a geometry first"
+            )
+        if self.beam == "none":
+            self.supervisor.log.add("the detector sees neither the sample nor the incident beam")
+        elif self.mechanics.moves and (self._user_pose is None or not self.is_at(self._user_pose)):
+            self.supervisor.log.add(
+                f"the goniometer is not where you last sent it; it gives the {self.beam} beam"
+            )
 
     def estimated_pose(self) -> Pose | None:
         """The pose for a display. During and after an unfinished move it is from the time."""
@@ -244,6 +271,8 @@ class Goniometer(BenchDevice):
         self.holder.job_for = self._job_for_holder
 
     def _job_for(self, target: Target, position_mm: Sequence[float]) -> Job:
+        if isinstance(target, Mount):
+            return Job(partial(self._mount, target.what), moves=lambda: not self.is_at(target))
         if isinstance(target, Pose):
             return Job(partial(self._move, target), moves=lambda: not self.is_at(target))
         if isinstance(target, str) and target in ("incident", "park"):
@@ -269,7 +298,7 @@ class Goniometer(BenchDevice):
             self._setpoint_pose = pose
             self._report()
 
-        return _moving(task)
+        return self._user_move(task)
 
     def _job_for_one_axis(self, index: int, position: float) -> Job:
         return self._job_for_axes({index: position})
@@ -294,14 +323,21 @@ class Goniometer(BenchDevice):
         start = self.mechanics.target or self.mechanics.pose
         if start is not None and not (self.supervisor.busy or self.mechanics.was_cut_short):
             checked_end(start)
-        return _moving(task)
+        return self._user_move(task)
 
     def _job_out_of_beam(self, place: str) -> Job:
         if place == "park":
-            return _moving(self.park)
+            return self._user_move(self.park)
         if self.bench.is_relative:
             raise RefusedError(f"{self.bench.name} is relative: its detector cannot take the beam")
-        return _moving(partial(self._move, self.planner.incident(self.mechanics.target)))
+        return self._user_move(partial(self._move, self.planner.incident(self.mechanics.target)))
+
+    def _user_move(self, move: Callable[[], Task[None]]) -> Job:
+        def task() -> Task[None]:
+            yield from move()
+            self._user_pose = self.mechanics.target
+
+        return Job(task, moves=lambda: True)
 
     def _job_for_holder(self, what: str) -> Job:
         if what not in self._planners:
@@ -346,7 +382,3 @@ class Goniometer(BenchDevice):
             values = (*incidence, *viewing, *values[4:])
         for positioner, value in zip(self.pseudo_positioners, values, strict=True):
             positioner.report(value)
-
-
-def _moving(task: Callable[[], Task[None]]) -> Job:
-    return Job(task, moves=lambda: True)

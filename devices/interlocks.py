@@ -73,6 +73,7 @@ class Thermometer(InstrumentDevice):
         if not environment.door_input:
             self.door.kind = Kind.omitted
         self._monitor: threading.Thread | None = None
+        self._shutter_is_open = False
 
     @property
     def hints(self) -> dict[str, list[str]]:
@@ -94,6 +95,16 @@ class Thermometer(InstrumentDevice):
         temperature_c: float = yield from self._driver.celsius(channel)
         return temperature_c
 
+    def watch_door_while_open(self, shutter_is_open: Readback) -> None:
+        """Close a shutter that was left open on an idle bench, as soon as the door opens."""
+
+        def note(value: bool, **_: Any) -> None:
+            self._shutter_is_open = value
+            if value:
+                self.start_monitoring()
+
+        shutter_is_open.subscribe(note, run=False)
+
     def start_monitoring(self) -> None:
         """Poll in the background from now on, whenever the bench is idle.
 
@@ -107,7 +118,8 @@ class Thermometer(InstrumentDevice):
     def _keep_polling(self) -> None:
         supervisor, tick, jobs = self.supervisor, threading.Event(), -1
         while not (tick.wait(_MONITOR_EVERY_S) or supervisor.closed):
-            is_wanted = self.room.has_subscribers or self.door.is_open.has_subscribers
+            has_subscribers = self.room.has_subscribers or self.door.is_open.has_subscribers
+            is_wanted = has_subscribers or self._shutter_is_open
             # Not between the steps of a running plan, whose simulated times would then vary.
             is_idle = jobs == supervisor.jobs_started and not supervisor.busy
             jobs = supervisor.jobs_started
@@ -119,6 +131,9 @@ class Thermometer(InstrumentDevice):
         if isinstance(self.clock, VirtualClock):  # it runs only while something waits
             yield _MONITOR_EVERY_S * (self.clock.speedup or _IDLE_SPEEDUP)
         yield from self.supervisor.recovery.trying_twice(self._driver, self.poll)
+        if self._shutter_is_open and self.door.is_open.last:
+            self.supervisor.log.add("closing the shutter, since the door is open")
+            yield from self.supervisor.close_shutter()
 
 
 class Interlocks:

@@ -87,6 +87,8 @@ class Rig(BenchDevice):
         )
         # In the bench file's order, and with those that nothing uses.
         self.instruments = {name: self._device(name, object) for name in bench.instruments}
+        if interactive and self.interlocks.door and self.source.shutter:
+            thermometer.watch_door_while_open(self.source.shutter.is_open)
         supervisor.close_shutter = self.source.close_shutter
         supervisor.check_interlocks = self.interlocks.check
 

@@ -84,6 +84,7 @@ class Source(BenchDevice):
         self._offset_nm = error.value if error else 0.0  # true minus read
         # A scan's `source` and `detector`, which replace those of the bands.
         self.overrides: tuple[str | None, str | None] = None, None
+        self.uses_analyzer = False  # for the user's own readings
         self.selected: Illumination | None = None
         self._stages: dict[str, float] = {}  # as the selected light path needs them
 
@@ -145,7 +146,7 @@ class Source(BenchDevice):
             path = light_path(self.bench, wavelength_nm, *self.overrides)
         except NoLightPathError as error:
             raise RefusedError(f"source: {error.cause}") from None
-        return Illumination(path, wavelength_nm)
+        return Illumination(path, wavelength_nm, analyzed=self.uses_analyzer)
 
     def for_present_pose(self) -> Illumination:
         """The setting for the wavelength that was set, and the beam that the detector sees."""

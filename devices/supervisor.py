@@ -16,7 +16,6 @@ from gonio.devices.faults import (
     LinkError,
     PlannedInterruptError,
 )
-from gonio.devices.links.scheduler import Scheduler
 from gonio.devices.links.tasks import Task, done, never, together
 from gonio.devices.log import BenchLog
 from gonio.devices.recovery import Recovery
@@ -35,22 +34,29 @@ class Job(NamedTuple):
 
 
 class JobStatus(StatusBase):  # type: ignore[misc]
-    """The status of a job. Its callbacks run on the worker thread, which must never wait."""
+    """The status of a job. Ctrl-C during its `wait` stops the bench.
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        self._scheduler = scheduler
+    Its callbacks run on the worker thread, which must never wait for another job.
+    """
+
+    def __init__(self, supervisor: "Supervisor") -> None:
+        self._supervisor = supervisor
         super().__init__()
 
     def wait(self, timeout: float | None = None) -> None:
         self._require_able_to_wait()
-        super().wait(timeout)
+        try:
+            super().wait(timeout)
+        except KeyboardInterrupt:
+            self._supervisor.stop()
+            raise
 
     def exception(self, timeout: float | None = None) -> Any:
         self._require_able_to_wait()
         return super().exception(timeout)
 
     def _require_able_to_wait(self) -> None:
-        if self._scheduler.on_worker and not self.done:
+        if self._supervisor.scheduler.on_worker and not self.done:
             raise RefusedError("a callback of a device cannot wait for the bench; use set() alone")
 
 
@@ -106,7 +112,7 @@ class Supervisor:
             raise RefusedError(f"the bench {self.bench.name!r} has been closed; connect again")
         self._has_stopped = False
         self.jobs_started += 1
-        plan, status = calling_plan(), JobStatus(self.scheduler)
+        plan, status = calling_plan(), JobStatus(self)
         if plan is not None and plan != self._plan:
             self._plan, self._paused_s = plan, None
             self._watchdog.watch(plan.engine)

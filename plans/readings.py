@@ -4,9 +4,12 @@
 each reading of the sample ends up between two readings of the incident signal, as in a scan.
 """
 
+import math
 from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import NamedTuple, Protocol, TypeAlias
 
+from gonio.errors import RefusedError
 from gonio.geometry.angles import Geometry
 from gonio.planning.schedule import Schedule
 from gonio.planning.steps import AcquisitionStep, Bracket
@@ -14,7 +17,7 @@ from gonio.plans.brackets import InvalidBracketError, OpenBracket, measure_brack
 from gonio.plans.recorder import Recorder
 from gonio.plans.stubs import Plan, perform, wait_until
 
-Geometries: TypeAlias = str | Sequence[str | Sequence[float]] | None
+Geometries: TypeAlias = str | Sequence[float] | Sequence[str | Sequence[float]] | None
 Wavelengths: TypeAlias = float | Sequence[float] | None
 
 
@@ -132,9 +135,10 @@ def bracket(
 
     Args:
         recording: What `Connection.record` has given the plan.
-        geometries: One geometry or several, as in a scan file. By default the one that the
-            goniometer was last sent to. The position on the sample is always that one's.
-        wavelengths_nm: One wavelength or several. By default the one that was last set.
+        geometries: One geometry or several, as in a scan file. By default the one that you last
+            set on the goniometer. The position on the sample always comes from there.
+        wavelengths_nm: One wavelength or several. By default the one that you last set on the
+            device. The stubs change neither default.
 
     Returns:
         A result for each geometry at each wavelength.
@@ -210,6 +214,8 @@ def sleep(recording: Recording, duration_s: float) -> Plan[None]:
         recording: What `Connection.record` has given the plan.
         duration_s: How long, in seconds on the bench's clock.
     """
+    if not (isinstance(duration_s, Real) and 0 <= duration_s < math.inf):
+        raise RefusedError(f"sleep: needs a number of seconds, 0 or more, not {duration_s!r}")
     rig = recording._recorder.rig
     end_s = rig.clock.now_s() + duration_s
     yield from perform(rig, rig.source.close_shutter)

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 from bluesky.utils import Msg
 
 from gonio.devices.exposure import DarkLookup, Exposure
+from gonio.devices.goniometer import Mount
 from gonio.devices.links.tasks import T, Task
 from gonio.devices.rig import Rig
 from gonio.devices.source import Illumination
@@ -90,7 +91,7 @@ def expose(rig: Rig, step: AcquisitionStep, earlier_dark: DarkLookup) -> Plan[Ex
     while True:
         if lamp := rig.lamps.get(step.path.source):
             yield from move(rig, {lamp: True})
-        yield from move(rig, {goniometer.holder: step.mount})
+        yield from move(rig, {goniometer: Mount(step.mount)})
         yield from stock.checkpoint()
         with rig.supervisor.simultaneously():
             yield from _start_moves(targets)

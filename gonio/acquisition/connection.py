@@ -1,5 +1,6 @@
 """A bench's devices for a script or a notebook, with no scan and no run file."""
 
+import inspect
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -123,6 +124,12 @@ class Connection:
         Raises:
             RefusedError: If the file exists, or the readings could not be evaluated.
         """
+        try:
+            inspect.signature(plan).bind("recording")
+        except (TypeError, ValueError):
+            raise RefusedError(
+                f"record: needs a generator function that takes the recording, not {plan!r}"
+            ) from None
         require_new(Path(out))
         OwnPlan.check(self._rig.bench, self._scan)
         return self._recorded(plan, Path(out))
@@ -142,11 +149,7 @@ class Connection:
         own = OwnPlan(
             plan, out, self._session, self._scan, self._planners, self._simulation, self._notes
         )
-        wanted_on_holder = self.goniometer.wanted_on_holder
-        try:
-            yield from own.plan()
-        finally:
-            self.goniometer.wanted_on_holder = wanted_on_holder
+        yield from own.plan()
         return read_run(own.path)
 
     def _simulate(self, bench: Bench, simulation: Simulation) -> SimulatedBench:
@@ -189,6 +192,9 @@ class Connection:
             low_nm, high_nm = self.simulator.surface.range_nm
             limits_nm = self.wavelength.limits
             source.limit_wavelengths((max(low_nm, limits_nm[0]), min(high_nm, limits_nm[1])))
+        source.uses_analyzer = settings.polarization == "stokes"
+        if "readings" in settings.model_fields_set:
+            self.detector.readings.update(settings.readings)
         source.assume(settings.wavelengths_nm[0])
         if not has_wavelengths:
             source.assume_read_back()
@@ -217,8 +223,8 @@ def connect(
         bench: A bench file, or the name of a preset.
         sample: The sample that is mounted, whose size and thickness the collision check needs:
             the `[sample]` table as a dict, a scan file, or a scan file's content as a dict. A
-            scan also gives its `[reference]`, and its settings such as `quantity`, `detector`,
-            `polarization` and `readings`.
+            scan also gives its `[reference]`, `quantity`, `source`, `detector`, `bandwidth_nm`
+            and `readings`. Its other settings apply to the plans given to `record`.
         simulate: Whether to drive a simulated bench instead of the hardware.
         seed: Chooses a simulated bench's hidden errors and noise.
         ideal: Turns a simulated bench's errors, drift and noise off.

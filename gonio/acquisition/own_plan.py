@@ -1,8 +1,9 @@
 """A user's own plan on a connected bench, recorded into a run file whose points grow as it goes."""
 
 import datetime
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,10 @@ from gonio.acquisition.result_feed import LiveResultFeed
 from gonio.acquisition.session import Session
 from gonio.acquisition.simulating import Simulation
 from gonio.config.bench import Bench
+from gonio.config.files import RefusedKeyError
 from gonio.config.lightpaths import LightPath
 from gonio.config.scan import Scan
+from gonio.errors import RefusedError
 from gonio.evaluation.context import Context
 from gonio.evaluation.context_loading import context_for
 from gonio.evaluation.live import LiveEvaluator
@@ -82,20 +85,17 @@ class OwnPlan(RunController):
         coordinates = self.rig.goniometer.position
         if wavelengths_nm is None:
             wavelengths_nm = self.rig.source.wavelength.setpoint.last
-        scan = self._scan.with_points(
-            geometries=[coordinates[:4]] if geometries is None else geometries,
-            wavelengths_nm=wavelengths_nm,
-            positions_mm=[coordinates[4:]],
-        )
-        if (key := scan.files.text) not in self._checked:
-            checked = CheckedScan(scan, self._bench, self._planners)
-            checked.require_ok()
-            for wavelength_nm in checked.scan.scan.wavelengths_nm:
-                self.rig.source.wavelength.readback.check_value(wavelength_nm)
-            if len(self._checked) == _MAX_CACHED_SCANS:
-                self._checked.clear()
-            self._checked[key] = checked
-        return self._checked[key].schedule
+        listed: Any = coordinates[:4] if geometries is None else geometries
+        if isinstance(listed, Iterable) and all(isinstance(each, Real) for each in listed):
+            listed = [listed]  # one geometry, as four angles
+        try:
+            scan = self._scan.with_points(
+                geometries=listed, wavelengths_nm=wavelengths_nm, positions_mm=[coordinates[4:]]
+            )
+            return self._check(scan).schedule
+        except RefusedKeyError as refusal:  # without the line of a file that the user never saw
+            place = ".".join(key for key in refusal.key_path[1:] if isinstance(key, str))
+            raise RefusedError(f"the plan's {place or 'points'}: {refusal.cause}") from None
 
     def add_points(self, schedule: Schedule) -> range:
         """Add a schedule's points to the run, and return their numbers."""
@@ -129,12 +129,26 @@ class OwnPlan(RunController):
             for point in points
         ]
 
+    def _check(self, scan: Scan) -> CheckedScan:
+        if (key := scan.files.text) not in self._checked:
+            checked = CheckedScan(scan, self._bench, self._planners)
+            checked.require_ok()
+            for wavelength_nm in scan.scan.wavelengths_nm:
+                self.rig.source.wavelength.readback.check_value(wavelength_nm)
+            if len(self._checked) == _MAX_CACHED_SCANS:
+                self._checked.clear()
+            self._checked[key] = checked
+        return self._checked[key]
+
     def _sources(self) -> Sequence[str]:
         return ()  # each bracket lights the lamp that it needs
 
     def _body(self) -> Plan[None]:
         recording = Recording(self._recorder, self)
-        yield from self._plan(recording)
+        plan = self._plan(recording)
+        if not isinstance(plan, Iterable):
+            raise RefusedError(f"record: {self._plan!r} is no plan; use `yield from` in it")
+        yield from plan
         yield from recording._finish_points()
 
     def _on_block(self, block: Block) -> None:

@@ -69,7 +69,8 @@ class EquationBuilder:
     def __init__(self, context: Context, signals: AveragedSignals) -> None:
         self.context, self.signals, self.bench = context, signals, context.bench
         all_measured = len(signals.point) == len(context.points)
-        self.points = context.points if all_measured else context.points.take(signals.point)
+        points = context.points.with_joined_views()
+        self.points = points if all_measured else points.take(signals.point)
         self.everywhere = np.ones(len(signals.point), dtype=bool)
         self.not_evaluated: dict[str, Mask] = {}
         self._factors: list[Equation] = []

@@ -112,7 +112,7 @@ def angular_slopes(
     shape = (4, len(points))
     # Four arrays of numbers and two masks.
     result = AngularDerivatives(*np.zeros((4, *shape)), *np.zeros((2, *shape), dtype=bool))
-    if context.slopes == "none" or points.view[0] == points.view[-1]:
+    if context.slopes == "none" or np.ptp(points.view) == 0:
         return result
     views, view, wavelength_index = view_grid(points)
     usable = (value > 0) & (noise_rel < _MAX_NOISE_REL)

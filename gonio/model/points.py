@@ -1,7 +1,7 @@
 """The points of a run: what is to be measured, one row for each result."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,26 @@ class Points:
         view, wavelength_nm = (each.reshape(-1, width) for each in (self.view, self.wavelength_nm))
         alike = (view == view[:, :1]).all() and (wavelength_nm == wavelength_nm[0]).all()
         return width if alike and (np.diff(view[:, 0]) > 0).all() else None
+
+    def with_joined_views(self) -> "Points":
+        """Return these points with one view number for each spectrum that was taken in parts.
+
+        A plan may ask for the wavelengths of a geometry one at a time, each as a view of its own.
+        They are each other's neighbours all the same. A view joins the last one of its geometry
+        and position, unless it repeats one of that one's wavelengths.
+        """
+        if self.grid_width():
+            return self
+        joined = self.view.copy()
+        latest: dict[tuple[Any, ...], tuple[int, set[float]]] = {}
+        for rows in np.split(np.arange(len(self)), np.flatnonzero(np.diff(self.view)) + 1):
+            first, wavelengths_nm = rows[0], set(self.wavelength_nm[rows].tolist())
+            place = (*self.angles_deg[first], *self.position_mm[first], self.polarization[first])
+            if place not in latest or latest[place][1] & wavelengths_nm:
+                latest[place] = self.view[first], set()
+            latest[place][1].update(wavelengths_nm)
+            joined[rows] = latest[place][0]
+        return replace(self, view=joined)
 
     def take(self, rows: Any) -> "Points":
         """Return the points that a slice, a mask or an array of rows selects."""

@@ -18,7 +18,7 @@ from gonio.simulators.faults import Fault
 
 from helpers.connected import connect, moves_of
 from helpers.faulting import moving
-from helpers.operating import Person, at_time, own_engine
+from helpers.operating import Person, at_time, own_engine, wait_until
 
 # Each moves for more than a second, on rosi at 0:45.
 ROUTES = {
@@ -287,3 +287,30 @@ def test_a_callback_that_waits_for_the_bench_is_refused_and_does_not_hang_it(b):
     b.simulator.hardware.clock.speedup = 20
     b.goniometer.theta_r.move(30, moved_cb=callback)
     assert "cannot wait" in outcome.result(60)
+
+
+def test_a_shutter_that_was_left_open_closes_when_the_door_opens(b):
+    hardware = b.simulator.hardware
+    b.shutter.set("open").wait()
+    hardware.faults.append(Fault.parse("door"))
+    wait_until(lambda: not hardware.shutter_open)
+    with pytest.raises(FaultError, match="the door is open"):
+        b.instruments["receiver"].trigger().wait()
+
+
+@pytest.mark.parametrize(
+    ("bench", "geometry", "faults", "warning"),
+    [
+        ("rosi", None, [], "sees neither the sample nor the incident beam"),
+        ("aalto", None, [], "sees neither the sample nor the incident beam"),
+        ("cnam", "0:45", ["lamp"], "within its noise"),
+    ],
+)
+def test_a_reading_that_has_seen_no_light_says_so(bench, geometry, faults, warning, caplog):
+    with connect(bench, ideal=False, faults=faults) as b:
+        if geometry:
+            b.goniometer.set(geometry).wait()
+        b.detector.trigger().wait()
+    assert warning in caplog.text
+    with pytest.raises(gonio.RefusedError, match="has been closed"):
+        b.ring.trigger()

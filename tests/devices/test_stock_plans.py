@@ -319,3 +319,14 @@ def test_check_limits_finds_a_point_before_anything_moves(engine):
             with pytest.raises(gonio.RefusedError, match=cause):
                 check_limits(plan)
         assert moves_of(b) == before
+
+
+def test_a_scan_of_the_retarder_shows_the_polarization(engine, documents):
+    """Behind a quarter-wave plate and a polarizer, I(0°) / I(45°) = 1 + S1/S0 if S3 = 0."""
+    with connect("ptb", "black", scan={"polarization": "stokes", "readings": 3}) as b:
+        engine(bps.mv(b.goniometer, "45:-60"))
+        engine(bp.list_scan([b.detector], b.retarder, [0, 45]))
+        ((s1, _, _),) = b.simulator.true_stokes([[45, 0, 60, 180]], [550])
+        assert b.detector.readings.get() == 3
+    along, diagonal = documents.column("detector_signal")
+    assert abs(s1) > 0.5 and along / diagonal == pytest.approx(1 + s1, rel=0.01)

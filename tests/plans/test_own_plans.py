@@ -262,3 +262,60 @@ def test_closing_a_bracket_does_not_undo_the_user_s_wavelength(tmp_path):
 
     with connect("ptb") as b:
         assert recorded(b, plan, tmp_path / "run.h5")["wavelength_nm"].tolist() == [500, 650, 700]
+
+
+@pytest.mark.parametrize("bench", ["rosi", "csic"])
+def test_points_asked_for_one_at_a_time_are_each_other_s_neighbours(bench, tmp_path):
+    """On the tile's edge, the wavelength's uncertainty is most of the budget."""
+    geometries, wavelengths_nm = ["0:43", "0:45", "0:47"], [595, 600, 605]
+
+    def one_at_a_time(recording):
+        for wavelength_nm in wavelengths_nm:
+            for geometry in geometries:
+                yield from bracket(recording, geometry, wavelength_nm)
+
+    with connect(bench, "red-ceramic") as b:
+        apart = recorded(b, one_at_a_time, tmp_path / "apart.h5")
+        whole = recorded(b, lambda r: bracket(r, geometries, wavelengths_nm), tmp_path / "all.h5")
+    for column in ("brdf", "u_brdf"):
+        assert apart[column].reshape(3, 3).T.ravel() == pytest.approx(whole[column], rel=1e-3)
+    assert set(apart["not_evaluated"]) == set(whole["not_evaluated"])
+
+
+def test_after_a_plan_a_reading_of_the_standard_is_refused_and_one_of_the_beam_is_logged(
+    tmp_path, caplog
+):
+    def failing(recording):
+        yield from read_incident(recording)
+        raise ValueError("a slip")
+
+    with connect("csic") as b:
+        with pytest.raises(ValueError, match="a slip"):
+            recorded(b, failing, tmp_path / "csic.h5")
+        with pytest.raises(gonio.RefusedError, match="the holder carries the standard"):
+            b.detector.trigger().wait()
+    with connect("rosi") as b:
+        b.goniometer.set((0, 0, 45, 0)).wait()
+        b.detector.trigger().wait()
+        assert not caplog.text
+        recorded(b, lambda r: bracket(r, (0, 0, 45, 0)), tmp_path / "rosi.h5")
+        b.detector.trigger().wait()
+    assert "not where you last sent it; it gives the incident beam" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("plan", "cause"),
+    [
+        (bps.null(), "needs a generator function"),
+        (lambda: None, "needs a generator function"),
+        (lambda r: None, "is no plan"),
+        (lambda r: sleep(r, "1"), "needs a number of seconds"),
+        (lambda r: sleep(r, math.inf), "needs a number of seconds"),
+        (lambda r: bracket(r, "0:45", 9000), "^the plan's wavelengths_nm: 9000 nm is outside"),
+        (lambda r: bracket(r, "45"), "^the plan's geometries: '45' is not a geometry"),
+        (lambda r: bracket(r, 45), "^the plan's geometries: "),
+    ],
+)
+def test_a_slip_in_a_plan_gets_one_message(plan, cause, tmp_path):
+    with connect("rosi") as b, pytest.raises(gonio.RefusedError, match=cause):
+        recorded(b, plan, tmp_path / "run.h5")
