@@ -36,6 +36,10 @@ class BenchDevice(Device):  # type: ignore[misc]
         # Bluesky refuses dots and slashes in the names of fields.
         super().__init__(name=re.sub(r"[./]", "_", name), parent=parent, **kwargs)
 
+    def __repr__(self) -> str:
+        # ophyd's own lists every component, and the RunEngine asks for it at each message.
+        return f"{type(self).__name__}({self.name!r})"
+
     def poll(self) -> Task[None]:
         """The task that reads the hardware into the signals. A part leaves it to its parent."""
         return done(None) if self.parent is None else self.parent.poll()
@@ -225,7 +229,8 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
     def report(self, position: float) -> None:
         """Store a position that has just been read back, and tell the subscribers."""
         self.readback.update(float(position))
-        self._set_position(self.readback.last)
+        if self._callbacks[self.SUB_READBACK]:
+            self._set_position(self.readback.last)
 
     def locate(self) -> dict[str, float]:
         """Return `setpoint` and `readback`. Relative moves start from the setpoint."""

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -15,3 +16,12 @@ def data():
             pytest.fail(reason)
         pytest.skip(reason)
     return DATA
+
+
+_PRINT_OPTIONS = np.get_printoptions()
+
+
+@pytest.fixture(autouse=True)
+def usual_print_options():
+    """Importing nexusformat changes how NumPy prints arrays, for the whole process."""
+    np.set_printoptions(**_PRINT_OPTIONS)

@@ -12,6 +12,7 @@ from gonio.model.results import Results
 from gonio.plans.streams import Columns, TableStream
 
 _MAX_SINGLE_EVENTS = 2000  # a run with more points sends its results as event pages
+_RARER_THAN_DISPLAYS = 5  # since this evaluation holds up the plan
 
 
 class LiveResultFeed:
@@ -33,7 +34,8 @@ class LiveResultFeed:
             # A failure must not end the measurement. It comes again when the file is written.
             with suppress(Exception):
                 rows = self._unsent(self._live.final() if all_read else self._live.so_far())
-            self._due_s = started_s + pause_after_s(time.monotonic() - started_s)
+            work_s = time.monotonic() - started_s
+            self._due_s = started_s + _RARER_THAN_DISPLAYS * pause_after_s(work_s)
         return rows
 
     def _unsent(self, results: Results) -> Columns:

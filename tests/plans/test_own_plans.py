@@ -294,6 +294,7 @@ def test_after_a_plan_a_reading_of_the_standard_is_refused_and_one_of_the_beam_i
             recorded(b, failing, tmp_path / "csic.h5")
         with pytest.raises(gonio.RefusedError, match="the holder carries the standard"):
             b.detector.trigger().wait()
+    caplog.clear()
     with connect("rosi") as b:
         b.goniometer.set((0, 0, 45, 0)).wait()
         b.detector.trigger().wait()
