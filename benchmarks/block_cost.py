@@ -1,7 +1,7 @@
 """A whole simulated run against a bare Bluesky scan: python benchmarks/block_cost.py
 
 gonio's side is everything from the check to the finished file: drivers, simulator, journal, HDF5
-and live evaluation. The two take turns, and the best of three counts.
+and live evaluation. The two take turns, and the best of five counts.
 """
 
 import tempfile
@@ -13,7 +13,7 @@ from bluesky.plans import scan as bare_scan
 
 import gonio
 
-POINTS, ROUNDS = 500, 3
+POINTS, ROUNDS = 500, 5
 SAMPLE = {"name": "Tile", "size_mm": 100, "thickness_mm": 10, "simulate": "white-ceramic"}
 SCANS = {
     "rosi, spectra": ("rosi", "basic-2023", {"start": 400, "stop": 790, "step": 10}),

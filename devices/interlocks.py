@@ -27,13 +27,7 @@ class MonitoredReadback(Readback):
 
     def subscribe(self, callback: Callable[..., None], *args: Any, **kwargs: Any) -> int:
         self.root.start_monitoring()
-        subscription: int = super().subscribe(callback, *args, **kwargs)
-        return subscription
-
-    @property
-    def has_subscribers(self) -> bool:
-        """Whether anything is subscribed to its value."""
-        return bool(self._callbacks[self.SUB_VALUE])
+        return super().subscribe(callback, *args, **kwargs)
 
 
 class Door(BenchDevice):

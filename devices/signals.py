@@ -72,13 +72,23 @@ class Readback(Signal):  # type: ignore[misc]
         """The lowest and the highest value. As in ophyd, (0, 0) stands for no limits."""
         return self.range_limits or (0, 0)
 
+    @property
+    def has_subscribers(self) -> bool:
+        """Whether anything is subscribed to its value."""
+        return bool(self._callbacks[self.SUB_VALUE])
+
     def update(self, value: Any) -> None:
         """Store a value that has just come from the hardware, and tell the subscribers."""
         old_value, self._readback = self._readback, value
-        self._metadata["timestamp"] = timestamp = time.time()
-        self._run_subs(
-            sub_type=self.SUB_VALUE, old_value=old_value, value=value, timestamp=timestamp
-        )
+        self._metadata["timestamp"] = time.time()
+        if self.has_subscribers:  # a block of readings updates dozens of signals
+            self._publish(old_value)
+
+    def subscribe(self, callback: Callable[..., None], *args: Any, **kwargs: Any) -> int:
+        if not self.has_subscribers:
+            self._publish(self._readback)  # ophyd repeats the last publication to a new subscriber
+        subscription: int = super().subscribe(callback, *args, **kwargs)
+        return subscription
 
     def get(self, **kwargs: Any) -> Any:
         if self.parent is not None:
@@ -126,6 +136,12 @@ class Readback(Signal):  # type: ignore[misc]
     def resume(self) -> None:
         """Pass on the end of a pause."""
         self.parent.resume()
+
+    def _publish(self, old_value: Any) -> None:
+        value, timestamp = self._readback, self.timestamp
+        self._run_subs(
+            sub_type=self.SUB_VALUE, old_value=old_value, value=value, timestamp=timestamp
+        )
 
 
 class Setting(Readback):

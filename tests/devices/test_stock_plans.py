@@ -330,3 +330,11 @@ def test_a_scan_of_the_retarder_shows_the_polarization(engine, documents):
         assert b.detector.readings.get() == 3
     along, diagonal = documents.column("detector_signal")
     assert abs(s1) > 0.5 and along / diagonal == pytest.approx(1 + s1, rel=0.01)
+
+
+def test_a_suspender_holds_a_plan_whose_door_is_open_from_the_start(engine, documents):
+    with connect("rosi", faults=["door@0+100"]) as b:
+        engine.install_suspender(SuspendBoolHigh(b.door.is_open))
+        assert engine.suspenders[0].tripped
+        engine(bps.mv(b.goniometer, "0:45"))
+        assert b.goniometer.theta_r.position == pytest.approx(45, abs=0.01)
