@@ -1,19 +1,21 @@
 """A whole simulated run against a bare Bluesky scan: python benchmarks/block_cost.py
 
 gonio's side is everything from the check to the finished file: drivers, simulator, journal, HDF5
-and live evaluation. The two take turns, and the best of five counts.
+and live evaluation. The two take turns, and the median of their ratios counts, since a shared
+computer's speed varies from second to second.
 """
 
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from bluesky import RunEngine
 from bluesky.plans import scan as bare_scan
 
 import gonio
 
-POINTS, ROUNDS = 500, 5
+POINTS, ROUNDS = 1000, 9
 SAMPLE = {"name": "Tile", "size_mm": 100, "thickness_mm": 10, "simulate": "white-ceramic"}
 SCANS = {
     "rosi, spectra": ("rosi", "basic-2023", {"start": 400, "stop": 790, "step": 10}),
@@ -48,8 +50,10 @@ def block_s(bench, geometries, wavelengths_nm):
 if __name__ == "__main__":
     for name, case in SCANS.items():
         rounds = [(*block_s(*case), *bare_point_s()) for _ in range(ROUNDS)]
-        cpu, wall, bare_cpu, bare_wall = (1000 * min(each) for each in zip(*rounds, strict=True))
+        cpu_s, wall_s, bare_cpu_s, bare_wall_s = np.transpose(rounds)
+        low, ratio, high = np.quantile(cpu_s / bare_cpu_s, [0.25, 0.5, 0.75])
         print(
-            f"{name:17} {cpu:.1f} ms of CPU a block, {bare_cpu:.1f} a bare point: "
-            f"{cpu / bare_cpu:.2f} times; by the wall {wall / bare_wall:.2f} times"
+            f"{name:17} {1000 * np.median(cpu_s):.1f} ms of CPU a block, "
+            f"{1000 * np.median(bare_cpu_s):.1f} a bare point: {ratio:.2f} times (quartiles "
+            f"{low:.2f} and {high:.2f}); by the wall {np.median(wall_s / bare_wall_s):.2f} times"
         )
