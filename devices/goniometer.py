@@ -41,7 +41,10 @@ class Goniometer(BenchDevice):
 
     Every move is checked like those of a scan: against the bench's limits, for collisions along
     the whole path, and for the door. The shutter is closed first. Coordinates that are set in one
-    step of a stock plan are combined into one move.
+    step of a Bluesky plan such as `scan` are combined into one move.
+
+    The setpoint is the six coordinates that the user last asked for. `mechanics.target` is the
+    pose at which the last move ended, whoever asked for it, and `mechanics.pose` is the read-back.
 
     Attributes:
         theta_i: The polar angle of incidence in degrees. Like the next five, a positioner.
@@ -88,9 +91,10 @@ class Goniometer(BenchDevice):
         # What a move to a geometry asks the operator to mount first, if it is not on the holder.
         self.wanted_on_holder: str | None = None
         self._user_pose: Pose | None = None  # where the user's last move has ended
-        self._scanned: tuple[str, ...] = ()
+        self._scanned: tuple[str, ...] = ()  # the coordinates' names, for `hints`
         self._setpoint = Coordinates()
         self._setpoint_pose: Pose | None = None  # once a move has reached the setpoint
+        # The last result of `reached`, after the pose that it was computed from.
         self._reached: tuple[Pose | None, tuple[float, ...]] = None, (math.nan,) * 6
         self.assume(Coordinates())
 
@@ -194,7 +198,7 @@ class Goniometer(BenchDevice):
             )
 
     def estimated_pose(self) -> Pose | None:
-        """The pose for a display. During and after an unfinished move it is from the time."""
+        """The pose for a display. For an unfinished move it is estimated from the time taken."""
         return self.mechanics.estimated_pose(self.planner)
 
     def is_stowed(self, pose: Pose) -> bool:

@@ -16,7 +16,7 @@ class OperatorRequest(NamedTuple):
     Attributes:
         text: The instruction, for a person.
         task: The same for a program, under the key "mount", "axes", "line_nm",
-            "polarizer_deg" or "density".
+            "polarizer_deg" or "density". Empty if the operator only has to confirm.
     """
 
     text: str

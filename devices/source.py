@@ -109,7 +109,8 @@ class Source(BenchDevice):
         """Select the band of a wavelength and tune to it, with the shutter closed.
 
         Args:
-            wavelength_nm: The wavelength in nanometres.
+            wavelength_nm: The wavelength in nanometres. gonio's own plans pass an `Illumination`
+                instead, for which the shutter is closed only if a slide must move.
 
         Raises:
             RefusedError: If the bench does not cover the wavelength. Nothing has moved.

@@ -68,6 +68,9 @@ class Supervisor:
     device) fails at an open door instead of waiting, so that nothing starts to move long after it
     was typed. It also trusts no earlier setting, since someone may have used a front panel.
 
+    `halt` only sends the controllers their stop commands. `stop` also cancels the jobs and closes
+    the shutter, and the bench can be used again. `abort` halts, and fails all jobs for good.
+
     Attributes:
         staged: The devices that a plan has staged.
         unsafe: The steps of the last safe stop that failed, as messages.
@@ -90,10 +93,10 @@ class Supervisor:
         self._abort_reason = ""
         self._batch: list[tuple[Job, StatusBase]] | None = None
         self._has_stopped = False  # and no job has been started since
-        self._paused_s: float | None = None
+        self._paused_s: float | None = None  # when the present pause began
         self._plan: CallingPlan | None = None  # the last that has started a job
-        self._stopped_plan: CallingPlan | None = None
-        self._polling_blocks = 0
+        self._stopped_plan: CallingPlan | None = None  # whose further jobs must fail
+        self._polling_blocks = 0  # how deeply `without_polling` is nested
         self._watchdog = SuspenderWatchdog(self.log.add)
 
     @property

@@ -108,6 +108,7 @@ class Recording:
         self._open, self._has_reflected = None, False
 
     def _unless_invalid(self, part_of_bracket: Plan[None]) -> Plan[None]:
+        """Run part of the open bracket. If that invalidates the bracket, log why and drop it."""
         try:
             yield from part_of_bracket
         except InvalidBracketError as cause:

@@ -15,7 +15,11 @@ _SLITS = ("SLIT1MICRONS", "SLIT2MICRONS")
 
 
 class Cornerstone260Simulator(OrielSimulator):
-    """The Cornerstone's protocol. A failure shows only in the status byte and error code."""
+    """The Cornerstone's protocol. A failure shows only in the status byte and error code.
+
+    The status byte is "00", or "20" after a failure. `STB?` asks for it. With `handshake` on, it
+    is also sent after every command, once that has been carried out.
+    """
 
     REPLY_END = "\r\n"
 

@@ -62,9 +62,9 @@ class N5767A(RatedSupply):
     def switch(self, on: bool, compliance_v: float) -> Task[None]:
         if on:
             protection_v = self.protection_v(compliance_v)
-            yield from self.state()
+            yield from self.state()  # raises a fault if a protection has tripped
             yield from self.set_current(0.0)
-            # The voltage and its protection limit each other.
+            # The voltage and its protection limit each other, so lower the voltage first.
             scpi.set_and_confirm(self, {"VOLT": 0, "VOLT:PROT:LEV": protection_v}, _TOLERANCE_V)
             scpi.set_and_confirm(self, {"VOLT": compliance_v}, _TOLERANCE_V)
         scpi.set_and_confirm(self, {"OUTP": int(on)})

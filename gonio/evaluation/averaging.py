@@ -1,8 +1,8 @@
 """Averages blocks of readings, and links each to the mean of its dark block.
 
 The net signal is S = (light − dark) / (gain × (monitor − monitor's dark)). It is computed here only
-for the flags and the estimate of drift. The means are stored separately, so that `ratio` can form S
-again with each of them as an input quantity of the budget.
+for the flags and the estimate of drift. The means are stored separately, so that the module `ratio`
+can form S again with each of them as an input quantity of the budget.
 """
 
 import copy
@@ -81,7 +81,10 @@ class BlockAverager:
         return BeamMeans(light, BlockMeans.of(self._darks, BlockMean()))
 
     def copy_for_trial(self) -> "BlockAverager":
-        """Return a copy that can take more blocks without effect here. Call it between brackets."""
+        """Return an independent copy, for the provisional results of a bracket that is still open.
+
+        This averager must not have been given any block of that bracket.
+        """
         other = BlockAverager()
         other._lights, other._darks = list(self._lights), list(self._darks)
         other._last_dark, other._dark_drift = dict(self._last_dark), copy.deepcopy(self._dark_drift)

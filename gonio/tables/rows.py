@@ -85,6 +85,7 @@ def split_rows(data: bytes, name: str) -> SplitFile:
 def _frm4soc_panel_section(text: str, name: str) -> str:
     """Reduce an FRM4SOC calibration file to its panel's table. Other text is left as it is.
 
+    FRM4SOC is a format for the calibration of field radiometers and their reflectance panels.
     The table is given a header, and keeps its line numbers for messages.
     """
     start = re.search(r"(?i)\[PANELDATA\].*", text)
