@@ -60,7 +60,7 @@ class Mechanics:
         return self._stopped_near is not None
 
     def estimated_pose(self, planner: MotionPlanner) -> Pose | None:
-        """The pose for a display. During and after an unfinished move it is from the time."""
+        """The pose for a display. During and after an unfinished move it is an estimate."""
         leg = self.leg
         if leg is None:
             return self._stopped_near or self.pose

@@ -168,7 +168,8 @@ def test_a_refused_point_ends_the_plan_before_it_moves_and_keeps_the_results(tmp
     assert "only a scan can be resumed" in cli("resume", run.path).err
 
 
-def test_a_pause_in_which_the_user_moves_the_bench_spoils_no_result(tmp_path):
+@pytest.mark.parametrize("rewinds", [True, False])
+def test_a_pause_in_which_the_user_moves_the_bench_spoils_no_result(rewinds, tmp_path):
     def pause_before_the_sample_is_read(message):
         if message.command == "prepare" and message.args[0].role == "reflected" and not paused:
             paused.append(True)
@@ -176,6 +177,7 @@ def test_a_pause_in_which_the_user_moves_the_bench_spoils_no_result(tmp_path):
         return None, None
 
     engine, paused = own_engine(), []
+    engine.rewindable = rewinds
     with connect("rosi") as b:
         plan = b.record(lambda r: bracket(r, "0:45", 550), tmp_path / "run.h5")
         with pytest.raises(RunEngineInterrupted):
