@@ -4,6 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+# Tiled's client reads this as it is imported, by whichever test comes first.
+os.environ["TILED_RETRY_ATTEMPTS"] = "1"
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

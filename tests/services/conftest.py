@@ -7,7 +7,6 @@ from helpers.support import optional
 @pytest.fixture(autouse=True)
 def key(monkeypatch):
     monkeypatch.setenv("TILED_API_KEY", KEY)
-    monkeypatch.setenv("TILED_RETRY_ATTEMPTS", "1")
 
 
 @pytest.fixture(scope="session")
