@@ -40,7 +40,7 @@ class Axis(Positioner):
         entry = kwargs["parent"].bench.axes[axis]
         egu = "deg" if axis in _ANGULAR_AXES else entry.unit or "mm"
         super().__init__(egu=egu, precision=4, limits=entry.limits, **kwargs)
-        self.rename(re.sub(r"[./]", "_", axis))
+        self.rename(axis)
         self.velocity.units, self.tolerance.units = f"{egu}/s", egu
         self.velocity.update(float(entry.speed))
         self.tolerance.update(float(entry.tolerance))

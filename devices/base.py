@@ -15,6 +15,11 @@ from gonio.devices.signals import Readback, finished_status
 from gonio.devices.supervisor import Job, Supervisor
 
 
+def _field_name(name: str) -> str:
+    """Replace the dots and slashes that Bluesky refuses in the names of fields."""
+    return re.sub(r"[./]", "_", name)
+
+
 class BenchDevice(Device):  # type: ignore[misc]
     """An ophyd device whose I/O is done by the bench's worker thread.
 
@@ -33,8 +38,7 @@ class BenchDevice(Device):  # type: ignore[misc]
         self.supervisor: Supervisor = supervisor or parent.supervisor
         self.bench, self.clock = self.supervisor.bench, self.supervisor.clock
         self._was_triggered = False
-        # Bluesky refuses dots and slashes in the names of fields.
-        super().__init__(name=re.sub(r"[./]", "_", name), parent=parent, **kwargs)
+        super().__init__(name=_field_name(name), parent=parent, **kwargs)
 
     def __repr__(self) -> str:
         # ophyd's own lists every component, and the RunEngine asks for it at each message.
@@ -219,8 +223,8 @@ class Positioner(BenchDevice, PositionerBase):  # type: ignore[misc]
 
     def rename(self, name: str) -> None:
         """Give it, and with it its field in events, another name."""
-        self.name = self.readback.name = name
-        self.setpoint.name = f"{name}_setpoint"
+        self.name = self.readback.name = _field_name(name)
+        self.setpoint.name = f"{self.name}_setpoint"
 
     def set_limits(self, limits: tuple[float, float]) -> None:
         """Set the limits, in `egu`, from the bench file."""

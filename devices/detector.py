@@ -140,7 +140,7 @@ class Detector(BenchDevice):
         self.use_units_of(chain)
 
     def _measure_step(self, step: AcquisitionStep, earlier_dark: DarkLookup) -> Task[None]:
-        if not (self._goniometer.is_at(step.pose) and self._goniometer.holder.last == step.mount):
+        if not (self._goniometer.is_at(step.pose) and self._goniometer.holder.is_at(step.mount)):
             return  # a pause has cut the move short, and the plan will repeat it
         yield from self.set_optics_for(step)
         yield from self.chains[step.path.detector].preset(step)

@@ -354,10 +354,10 @@ class Goniometer(BenchDevice):
             if self.wanted_on_holder is not None:
                 self.wanted_on_holder = what
 
-        return Job(task, moves=lambda: self.holder.last != what)
+        return Job(task, moves=lambda: not self.holder.is_at(what))
 
     def _mount(self, what: str) -> Task[None]:
-        if self.holder.last == what:
+        if self.holder.is_at(what):
             return
         yield from self.park()
         self.holder.update("")

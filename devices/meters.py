@@ -113,8 +113,8 @@ class Meter(InstrumentDevice):
 
     def _take_reported(self, component: str, value: float) -> None:
         super()._take_reported(component, value)
-        if component == "range" and not self._confirmed.is_(value):
-            self._confirmed.clear()  # someone has used its front panel
+        if component == "range":
+            self._confirmed.clear_unless(value)
 
 
 class LockIn(Meter):

@@ -80,8 +80,7 @@ class Shutter(BenchDevice):
 
     def _report(self, is_open: bool) -> None:
         self.is_open.update(is_open)
-        if not self._confirmed.is_(is_open):
-            self._confirmed.clear()
+        self._confirmed.clear_unless(is_open)
 
 
 class Monochromator(InstrumentDevice):

@@ -193,6 +193,11 @@ class ConfirmedState:
         """Note that the setting is no longer known."""
         self._confirmed = None
 
+    def clear_unless(self, found: Hashable) -> None:
+        """Forget the setting if the instrument reports another, as after use of its front panel."""
+        if not self.is_(found):
+            self.clear()
+
     def ensure(self, value: Hashable, command: Callable[[], Task[Any]]) -> Task[None]:
         """Run the command, unless the instrument is known to have this setting."""
         if not self.is_(value):

@@ -13,39 +13,11 @@ from gonio.errors import RefusedError
 from gonio.formats.export_format import ExportFormat
 from gonio.model.blocks import DARK, Block, used_blocks
 from gonio.storage.run import Run
+from gonio.tables.readings import READING_COLUMNS
 from gonio.uncertainty.budget import BudgetLine
 
 MAX_COVARIANCE_POINTS = 3000
 _ROWS_AT_ONCE = 5000
-_READING_COLUMNS = (
-    "role",
-    "theta_i",
-    "phi_i",
-    "theta_r",
-    "phi_r",
-    "wavelength_nm",
-    "signal",
-    "polarization",
-    "monitor",
-    "gain",
-    "range",
-    "time_s",
-    "point",
-    "block",
-    "dark_block",
-    "used",
-    "x_mm",
-    "y_mm",
-    "setting_deg",
-    "ring_deg",
-    "monitor_range",
-    "aperture_c",
-    "source",
-    "detector",
-    "quantity",
-    "monochromator_nm",
-    "simulated",
-)
 
 
 def _cell(value: Any) -> Any:
@@ -112,7 +84,7 @@ def readings_csv(run: Run) -> Iterator[str]:
         for block, is_used in zip(run.blocks(), used, strict=False)
         for row in _reading_rows(run, block, is_used)
     )
-    return csv_text(_READING_COLUMNS, rows)
+    return csv_text(READING_COLUMNS, rows)
 
 
 def _reading_rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]:

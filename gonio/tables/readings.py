@@ -14,9 +14,19 @@ from gonio.tables.quantities import ANGLES, angles_deg, wavelengths_nm
 from gonio.tables.table import Table, Texts, is_one_of
 
 ROLES = ("incident", "incident_dark", "reflected", "reflected_dark", "reference", "reference_dark")
-_OPTIONAL = ("polarization", "monitor", "gain", "range", "time_s", "point")
-# What gonio's own export adds, so that evaluating it gives the run's results.
-_EXPORTED = (
+# In the order of gonio's own export. Only that has the columns from "block" on, so that
+# evaluating it gives the run's results.
+READING_COLUMNS = (
+    "role",
+    *ANGLES,
+    "wavelength_nm",
+    "signal",
+    "polarization",
+    "monitor",
+    "gain",
+    "range",
+    "time_s",
+    "point",
     "block",
     "dark_block",
     "used",
@@ -26,13 +36,12 @@ _EXPORTED = (
     "ring_deg",
     "monitor_range",
     "aperture_c",
-    "monochromator_nm",
     "source",
     "detector",
     "quantity",
+    "monochromator_nm",
     "simulated",
 )
-_COLUMNS = ("role", *ANGLES, "geometry", "wavelength_nm", "signal", *_OPTIONAL, *_EXPORTED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +100,7 @@ def read_readings(data: bytes, name: str) -> Readings:
         table.refuse(gain <= 0, "must be positive", "gain")
     if point is not None:
         table.refuse(point % 1 > 0, "is not a whole number", "point")
-    known = {parse_header(column).key for column in _COLUMNS}
+    known = {parse_header(column).key for column in (*READING_COLUMNS, "geometry")}
     if unused := [h.text for h in table.headers if h.text and h.key not in known]:
         notes.append(f"columns that are not used: {', '.join(unused)}")
     return Readings(
