@@ -2,9 +2,12 @@
 
 import math
 import re
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeAlias
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -110,8 +113,13 @@ class InputEstimate(Section):
             return self.u or 0.0
         return self.half_width / _DIVISORS[self.shape]
 
+    def at(self, wavelength_nm: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the value and its standard uncertainty for each wavelength, as a `Curve` does."""
+        shape = np.shape(wavelength_nm)
+        return np.full(shape, self.value), np.full(shape, self.standard_u)
 
-def _above_zero(estimate: InputEstimate) -> InputEstimate:
+
+def check_above_zero(estimate: InputEstimate) -> InputEstimate:
     if estimate.value <= 0:
         raise ValueError("needs a value above 0")
     if estimate.standard_u >= estimate.value:
@@ -137,7 +145,7 @@ def check_small_fraction(estimate: InputEstimate) -> InputEstimate:
     return estimate
 
 
-PositiveEstimate: TypeAlias = Annotated[InputEstimate, AfterValidator(_above_zero)]
+PositiveEstimate: TypeAlias = Annotated[InputEstimate, AfterValidator(check_above_zero)]
 FractionEstimate: TypeAlias = Annotated[InputEstimate, AfterValidator(check_small_fraction)]
 
 
@@ -159,3 +167,44 @@ class Curve(Section):
         if any(a >= b for a, b in pairwise(self.wavelength_nm)):
             raise ValueError("wavelength_nm must rise")
         return self
+
+    def at(self, wavelength_nm: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the value and its standard uncertainty for each wavelength.
+
+        Beyond the curve they are those of its end. A scan that goes there is refused beforehand.
+        """
+        wanted_nm, u = np.asarray(wavelength_nm, float), np.broadcast_to(self.u, len(self.value))
+        known_nm = self.wavelength_nm
+        return np.interp(wanted_nm, known_nm, self.value), np.interp(wanted_nm, known_nm, u)
+
+
+def _estimate_or_curve(content: Any) -> Any:
+    """Choose the type by the keys, so that a mistake is reported for the one that was meant."""
+    if isinstance(content, Curve | InputEstimate):
+        return content
+    is_curve = isinstance(content, dict) and (
+        "wavelength_nm" in content or isinstance(content.get("value"), list)
+    )
+    return (Curve if is_curve else InputEstimate).model_validate(content)
+
+
+# A quantity that is stated either once for all wavelengths, or as a curve.
+Spectral: TypeAlias = Annotated[InputEstimate | Curve, BeforeValidator(_estimate_or_curve)]
+
+
+def at_each_wavelength(*checks: Callable[[InputEstimate], object]) -> AfterValidator:
+    """Return a validator of a `Spectral` that applies checks to the estimate, or to each row."""
+
+    def validate(stated: InputEstimate | Curve) -> InputEstimate | Curve:
+        rows = [stated] if isinstance(stated, InputEstimate) else _rows_of(stated)
+        for check in checks:
+            for row in rows:
+                check(row)
+        return stated
+
+    return AfterValidator(validate)
+
+
+def _rows_of(curve: Curve) -> list[InputEstimate]:
+    pairs = zip(*curve.at(curve.wavelength_nm), strict=True)
+    return [InputEstimate(value=value, u=u) for value, u in pairs]

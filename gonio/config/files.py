@@ -231,15 +231,17 @@ def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
 def _keys_at(model: type[BaseModel], key_path: KeyPath) -> list[str]:
     """Return the keys that the section at `key_path` may have; none if it is no section."""
     parts = (part for part in key_path if isinstance(part, str))
+    others: list[type[BaseModel]] = []
     for part in parts:
         if info := model.model_fields.get(part):
             inner = getattr(model, "shorthands", {}).get(part, info.annotation)
-            if (section := next(_models_in(inner), None)) is None:
+            if not (sections := list(_models_in(inner))):
                 return []
-            model = section
+            # Of an estimate or a curve, the keys of both.
+            model, others = sections[0], sections[1:]
             if get_origin(inner) is dict:
                 next(parts, None)  # skip the NAME of [axes.NAME], which may equal a key
-    return list(model.model_fields)
+    return list(dict.fromkeys(key for each in (model, *others) for key in each.model_fields))
 
 
 def _line_of(text: str, key_path: KeyPath) -> int | None:

@@ -98,3 +98,8 @@ class EnvironmentSection(Section):
     room_input: Literal["A", "B", "C", "D"] | None = None
     room_range_c: tuple[Number, Number] = (21.0, 25.0)
     door_input: Literal["A", "B", "C", "D"] | None = None
+
+    @property
+    def nominal_c(self) -> float:
+        """The middle of the room's range, which is the temperature that results are stated for."""
+        return sum(self.room_range_c) / 2

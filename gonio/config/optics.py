@@ -20,7 +20,10 @@ from gonio.config.fields import (
     Relative,
     Section,
     Span,
+    Spectral,
     Text,
+    at_each_wavelength,
+    check_above_zero,
     check_near_one,
     check_small_fraction,
 )
@@ -42,6 +45,32 @@ def _plausible_efficiency(estimate: InputEstimate) -> InputEstimate:
     return estimate
 
 
+def _within_one(estimate: InputEstimate) -> None:
+    if abs(estimate.value) >= 1:
+        raise ValueError("must lie between −1 and 1, so 0.02 for 2 %")
+
+
+def _plausible_stray_light(estimate: InputEstimate) -> None:
+    if not 0 <= estimate.value <= 0.1 or estimate.standard_u > 0.1:
+        raise ValueError("needs a value and a u from 0 to 0.1, so 1e-4 for 0.01 %")
+
+
+def _plausible_nonlinearity(estimate: InputEstimate) -> InputEstimate:
+    if abs(estimate.value) > 0.1 or estimate.standard_u > 0.1:
+        raise ValueError("needs a value within ±0.1 and a u below 0.1, so 5e-4 for 0.05 %")
+    return estimate
+
+
+def _plausible_retardance(estimate: InputEstimate) -> None:
+    check_above_zero(estimate)
+    if estimate.value >= 360:
+        raise ValueError("must be below 360°")
+
+
+# Photocurrents are far below this, so a larger number was written in another unit.
+DarkCurrent = Annotated[NonNegative, Field(le=1e-6)]
+
+
 class Optics(Section):
     """The bench file's `[optics]` section: the aperture, the two beams and the passband."""
 
@@ -57,11 +86,13 @@ class Optics(Section):
     finite_aperture: Literal["none", "aperture", "aperture-and-spot"] = "aperture-and-spot"
     u_finite_aperture_rel: Relative | None = None
     u_centring_mm: NonNegative | None = None  # of each of the fixed beam's two offsets
+    # Of the sample's face along its normal, from the centre of rotation. New at each mounting.
+    u_height_mm: Annotated[NonNegative, Field(le=10)] | None = None
     bandwidth_nm: Positive  # full width at half maximum
     bandwidth_correction: bool = False
-    wavelength_error_nm: (
-        Annotated[InputEstimate, AfterValidator(_small_wavelength_error)] | None
-    ) = None
+    wavelength_error_nm: Annotated[Spectral, at_each_wavelength(_small_wavelength_error)] | None = (
+        None
+    )
     stray_incident_rel: FractionEstimate | None = None
     stray_reflected_rel: FractionEstimate | None = None
 
@@ -153,16 +184,39 @@ class DetectorSection(Section):
     attenuated: bool = False  # the incident beam is read through the attenuator
     reading_s: Positive = 1.0
     # Ce, the effective solid angle over A/D².
-    efficiency: Annotated[PositiveEstimate, AfterValidator(_plausible_efficiency)] | None = None
+    efficiency: (
+        Annotated[Spectral, at_each_wavelength(check_above_zero, _plausible_efficiency)] | None
+    ) = None
     u_gain_ratio_rel: Relative | None = None  # between any two preamplifier gains
     u_range_ratio_rel: Relative | None = None  # between any two ranges of the meter
     gain_factors: Factors | None = None
     range_factors: Factors | None = None
+    # Within a range, indicated = true × (1 + this × true / full scale). An array's full scale is
+    # the brightest channel of its spectrum, which its exposure follows.
+    nonlinearity_rel: Annotated[InputEstimate, AfterValidator(_plausible_nonlinearity)] | None = (
+        None
+    )
+    # Light of other wavelengths. Behind a monochromator, its share of the direct beam's signal.
+    # In an array, what each channel gets of the mean signal of all channels.
+    spectral_stray_rel: Annotated[Spectral, at_each_wavelength(_plausible_stray_light)] | None = (
+        None
+    )
+    dark_flicker_a: DarkCurrent | None = None  # 1/f noise, as the floor of the Allan deviation
+    u_dark_drift_a_per_h: DarkCurrent | None = None  # of the dark current's rate of change
     u_monitor_stability_rel: Relative | None = None  # of the ratio of detector to monitor
     u_specular_uniformity_rel: Relative | None = None  # of the response to a mirrored beam
-    polarization: Curve | None = None  # P2 = (Ss − Sp)/(Ss + Sp), with s vertical
+    # P2 = (Ss − Sp)/(Ss + Sp), with s vertical.
+    polarization: Annotated[Spectral, at_each_wavelength(_within_one)] | None = None
     u_polarization_rel: Relative = 5e-4  # what the correction with P2 leaves
     signature_sr: Curve | None = None  # the least measurable BRDF
+
+    @property
+    def senses_polarization(self) -> bool:
+        """Whether it states a P2 that may differ from zero."""
+        if (p2 := self.polarization) is None:
+            return False
+        ends_nm = p2.wavelength_nm if isinstance(p2, Curve) else self.range_nm
+        return any(each.any() for each in p2.at(ends_nm))
 
 
 class Insert(Section):
@@ -184,7 +238,7 @@ class Analyzer(Insert):
     It is a rotating retarder (the instrument `retarder`) before a fixed vertical polarizer.
     """
 
-    retardance_deg: PositiveEstimate
+    retardance_deg: Annotated[Spectral, at_each_wavelength(_plausible_retardance)]
 
 
 class ComponentSection(InputEstimate):

@@ -1,12 +1,33 @@
 """The sample, as a scan file describes it."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
-from gonio.config.fields import Name, NonNegative, Number, Positive, Relative, Section, Text
+from gonio.config.fields import (
+    InputEstimate,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Relative,
+    Section,
+    Text,
+)
 
 Wedge = Annotated[Number, Field(ge=-10, le=10)]
+
+
+def _plausible_temperature(estimate: InputEstimate) -> InputEstimate:
+    if "value" not in estimate.model_fields_set or not -50 <= estimate.value <= 150:
+        raise ValueError("needs a value from −50 to 150 °C")
+    return estimate
+
+
+def _plausible_shift(estimate: InputEstimate) -> InputEstimate:
+    if abs(estimate.value) > 2 or estimate.standard_u > 2:
+        raise ValueError("needs a value within ±2 nm/K and a u below 2; a red tile has about 0.1")
+    return estimate
 
 
 class Sample(Section):
@@ -19,6 +40,15 @@ class Sample(Section):
         wedge_deg: The tilt of its face in degrees: the holder's plane is turned right-handedly
             about x, and then about the holder's y.
         uniformity_rel: The relative standard deviation over its face, as a fraction.
+        finish: "matte" or "glossy". It bounds the effects of the angles where they are not measured.
+        colour: "neutral" for white, grey or black, which bounds the effects of the wavelength
+            where they are not measured; or "coloured".
+        fluorescent: Whether it fluoresces; None if that is not known.
+        temperature_c: Its temperature in °C; None if it is the room's.
+        thermochromism_nm_per_k: How far its spectrum moves to longer wavelengths for each kelvin.
+        u_speckle_rel: The relative standard uncertainty from speckle, which is new at each point.
+        u_translucency_rel: That from light which leaves the sample outside the measured area.
+        u_flatness_mrad: That of each of the face's two local tilts, where it is not flat.
         stokes: The path of a Stokes run or table, to correct for the detector's polarization.
         fluorescence: The path of a fluorescence table, to correct for that under broadband light.
         description: Free text.
@@ -32,6 +62,16 @@ class Sample(Section):
     thickness_mm: NonNegative
     wedge_deg: tuple[Wedge, Wedge] = (0.0, 0.0)
     uniformity_rel: Relative | None = None
+    finish: Literal["matte", "glossy"] | None = None
+    colour: Literal["neutral", "coloured"] | None = None
+    fluorescent: bool | None = None
+    temperature_c: Annotated[InputEstimate, AfterValidator(_plausible_temperature)] | None = None
+    thermochromism_nm_per_k: Annotated[InputEstimate, AfterValidator(_plausible_shift)] | None = (
+        None
+    )
+    u_speckle_rel: Relative | None = None
+    u_translucency_rel: Relative | None = None
+    u_flatness_mrad: Annotated[NonNegative, Field(le=100)] | None = None
     stokes: Name | None = None
     fluorescence: Name | None = None
     description: Text = ""

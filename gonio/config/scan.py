@@ -96,6 +96,7 @@ class Settings(Section):
         order: "fastest", or "as-listed" for the file's order with a bracket for each point.
         positions_mm: x and y in mm from the sample's centre, for each position to measure.
         refused: Whether a point that the bench cannot measure stops the scan or is skipped.
+        probes: Whether to add the few short readings that the uncertainty budget needs.
         slopes: Where the result's slope against angle comes from: the scan's own neighbouring
             points, extra points that are measured for it, or nowhere.
         slope_step_deg: How far away those extra points are, in degrees.
@@ -119,6 +120,7 @@ class Settings(Section):
     order: Literal["fastest", "as-listed"] = "fastest"
     positions_mm: tuple[tuple[Number, Number], ...] = Field(default=((0, 0),), min_length=1)
     refused: Literal["stop", "skip"] = "stop"
+    probes: bool = True
     slopes: Literal["neighbours", "measure", "none"] = "neighbours"
     slope_step_deg: Annotated[Positive, Field(le=5)] = 1.0
     source: Name | None = None

@@ -37,6 +37,10 @@ FLAG_MEANINGS = {
     "below-signature": "The value is below the least that the instrument can measure.",
     "dop-near-zero": "The degree of polarization is so small that noise biases it high.",
     "first-order-fails": "Monte Carlo gives another interval than U does; use that one.",
+    "incomplete-budget": "An effect that may matter is not in the uncertainty, so the interval may "
+    "be far too narrow.",
+    "unresolved-peak": "The value lies on a peak that is too sharp for the instrument, and shows "
+    "the instrument's own profile.",
 }
 
 _METHODS = {

@@ -22,6 +22,8 @@ class Flag(enum.IntFlag):
     BELOW_SIGNATURE = enum.auto()  # below the least BRDF that the bench can measure
     DOP_NEAR_ZERO = enum.auto()  # noise biases the degree of polarization high
     FIRST_ORDER_FAILS = enum.auto()  # Monte Carlo gives another interval
+    INCOMPLETE_BUDGET = enum.auto()  # an effect that may matter is neither measured nor bounded
+    UNRESOLVED_PEAK = enum.auto()  # the BRDF has a peak here that is too sharp for the apertures
 
     @classmethod
     def of(cls, words: str) -> "Flag":
@@ -33,6 +35,16 @@ class Flag(enum.IntFlag):
         """The names of the flags that are set, separated by spaces: the inverse of `of`."""
         return " ".join((flag.name or "").lower().replace("_", "-") for flag in self)
 
+
+# The flags which say that a result's interval may not hold.
+UNRELIABLE = (
+    Flag.SINGLE_READING
+    | Flag.NO_DARK
+    | Flag.DRIFTED
+    | Flag.BELOW_SIGNATURE
+    | Flag.INCOMPLETE_BUDGET
+    | Flag.UNRESOLVED_PEAK
+)
 
 # The headings of a budget, by the names that `Input.effect` and `not_evaluated` use.
 # Every row of Table 5 of Basic et al. 2023 and of Table 3 of Strothkämper et al. 2017 is here.
@@ -59,4 +71,35 @@ EFFECTS = {
     "sample-uniformity": "Uniformity of the sample",
     "reproducibility": "Reproducibility",
     "reference": "Reference standard",
+    "dark": "Drift and 1/f noise of the dark signal",
+    "linearity": "Non-linearity within a range",
+    "spectral-stray-light": "Spectral stray light",
+    "signature": "Instrument signature",
+    "source-polarization": "Polarization of the source",
+    "sample-height": "Height of the sample's face",
+    "temperature": "Temperature of the sample",
+    "speckle": "Speckle",
+    "translucency": "Translucency of the sample",
+    "flatness": "Flatness of the sample",
+}
+# The effects that the published budgets have no row for. Tables show them apart from the others.
+ADDED_EFFECTS = frozenset(list(EFFECTS)[list(EFFECTS).index("dark") :]) - {"source-polarization"}
+
+_ANGULAR_CURE = (
+    'measure with probes = true and slopes other than "none", or state finish = "matte" under '
+    "[sample] if it is; a glossy sample needs probes within 30° of the specular direction"
+)
+_SPECTRAL_CURE = (
+    "measure with probes = true or at neighbouring wavelengths, or state "
+    'colour = "neutral" under [sample] if it is white, grey or black'
+)
+# What closes a gap in the budget, for the effects that can raise the flag `incomplete-budget`.
+CURES = {
+    "slopes": _ANGULAR_CURE,
+    "aperture-averaging": _ANGULAR_CURE,
+    "wavelength": _SPECTRAL_CURE,
+    "bandwidth": _SPECTRAL_CURE,
+    "temperature": _SPECTRAL_CURE,
+    "fluorescence": "name the sample's table as fluorescence under [sample], and measure under "
+    "broadband light",
 }

@@ -1,6 +1,6 @@
 """The results of a run, one for each requested point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,10 @@ from gonio.uncertainty.montecarlo import MonteCarlo
 
 # The normalized Stokes parameters and the degree of polarization.
 STOKES_OUTPUTS = ("s1", "s2", "s3", "dop")
+
+
+# The fields of `Results` that have a mask of points for each effect, and their columns in tables.
+EFFECT_COLUMNS = ("not_evaluated", "bounded", "incomplete")
 
 
 def is_statistical(quantity: Input) -> bool:
@@ -36,6 +40,10 @@ class Results:
         not_evaluated: For each effect that some budget lacks, the points at which it does.
         time_s: The mean time of the reflected readings, on the bench's clock; NaN where unknown.
         monte_carlo: The measurand's distribution by Monte Carlo, if that was asked for.
+        bounded: For each effect that was not measured, but is in the budget by a limit on its size,
+            the points at which that is so.
+        incomplete: Those of `not_evaluated` that may matter, and raise the flag
+            `incomplete-budget`.
     """
 
     points: Points
@@ -45,6 +53,8 @@ class Results:
     not_evaluated: dict[str, Mask]
     time_s: Floats
     monte_carlo: MonteCarlo | None = None
+    bounded: dict[str, Mask] = field(default_factory=dict)
+    incomplete: dict[str, Mask] = field(default_factory=dict)
 
     @property
     def quantity(self) -> Quantity:
@@ -80,13 +90,17 @@ class Results:
         flags = np.array([texts[each] for each in self.flags.tolist()], dtype=object)
         return table | {"dof": budget.dof, "k": budget.k, "flags": flags}
 
-    def missing_words(self) -> NDArray[np.object_]:
-        """Return the column `not_evaluated`: each point's missing effects, separated by spaces."""
-        # Give each combination of effects a number, so that its text is made only once.
-        codes = np.zeros(len(self.points), dtype=np.int64)
-        for bit, where in enumerate(self.not_evaluated.values()):
-            codes |= where.astype(np.int64) << bit
-        _, first, combination = np.unique(codes, return_index=True, return_inverse=True)
-        return np.array([" ".join(self.missing_at(point)) for point in first], dtype=object)[
-            combination
-        ]
+    def effect_columns(self) -> dict[str, NDArray[np.object_]]:
+        """Return the `EFFECT_COLUMNS`, each with a point's effects separated by spaces."""
+        return {name: _words(getattr(self, name), len(self.points)) for name in EFFECT_COLUMNS}
+
+
+def _words(masks: dict[str, Mask], size: int) -> NDArray[np.object_]:
+    """Return for each point the names of the masks that select it."""
+    # Give each combination of effects a number, so that its text is made only once.
+    codes = np.zeros(size, dtype=np.int64)
+    for bit, where in enumerate(masks.values()):
+        codes |= where.astype(np.int64) << bit
+    _, first, combination = np.unique(codes, return_index=True, return_inverse=True)
+    texts = [" ".join(name for name, where in masks.items() if where[point]) for point in first]
+    return np.array(texts, dtype=object)[combination]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gonio.model.flags import Flag
 from gonio.model.points import Points
 from gonio.model.quantities import Quantity
-from gonio.model.results import Results
+from gonio.model.results import EFFECT_COLUMNS, Results
 from gonio.storage import nexus
 from gonio.storage.nexus import Group
 from gonio.uncertainty.budget import Budget, Component
@@ -28,7 +28,7 @@ _COMPRESS_ABOVE_VALUES = 20_000
 
 def write_results(entry: Group, results: Results) -> None:
     """Write the results table, the default plot, the budgets and any Monte Carlo results."""
-    table = results.columns() | {"not_evaluated": results.missing_words()}
+    table = results.columns() | results.effect_columns()
     table["time_s"] = results.time_s
     stored = nexus.group(entry, "results")
     stored.attrs["measurand"] = results.measurand
@@ -144,14 +144,16 @@ def read_results(entry: Group, points: Points) -> Results | None:
         for name, output in entry["budget/outputs"].items()
     }
     flags = _parse_flags(nexus.read(stored["flags"]).tolist())
+    monte_carlo = entry.get("monte_carlo")
     return Results(
         points.take(slice(len(flags))),
         stored.attrs["measurand"],
         budgets,
         flags,
-        _parse_not_evaluated(nexus.read(stored["not_evaluated"])),
-        stored["time_s"][()] if "time_s" in stored else np.full(len(flags), np.nan),
-        MonteCarlo(**nexus.read_all(entry["monte_carlo"])) if "monte_carlo" in entry else None,
+        time_s=stored["time_s"][()] if "time_s" in stored else np.full(len(flags), np.nan),
+        monte_carlo=None if monte_carlo is None else MonteCarlo(**nexus.read_all(monte_carlo)),
+        # Release 0.1.0 wrote only the first of these columns.
+        **{key: _parse_effects(nexus.read(stored[key])) for key in EFFECT_COLUMNS if key in stored},
     )
 
 
@@ -161,8 +163,8 @@ def _parse_flags(texts: list[str]) -> NDArray[np.int64]:
     return np.array([masks[text] for text in texts], dtype=np.int64)
 
 
-def _parse_not_evaluated(texts: NDArray[Any]) -> dict[str, NDArray[np.bool_]]:
-    """Convert the column `not_evaluated` into a mask of the points for each effect in it."""
+def _parse_effects(texts: NDArray[Any]) -> dict[str, NDArray[np.bool_]]:
+    """Convert a column such as `not_evaluated` into a mask of the points for each effect in it."""
     distinct, index_of_point = np.unique(texts, return_inverse=True)
     # The longest list goes first, as it best preserves the order in which effects were written.
     effects = dict.fromkeys(" ".join(sorted(distinct, key=len, reverse=True)).split())

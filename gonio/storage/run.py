@@ -115,7 +115,7 @@ class Run:
         that begin with `mc_` exist only after a Monte Carlo evaluation.
         """
         table = self.results.columns() | {"simulated": np.full(len(self), self.simulated)}
-        table["not_evaluated"] = self.results.missing_words()
+        table |= self.results.effect_columns()
         if monte_carlo := self.results.monte_carlo:
             table |= {"mc_mean": monte_carlo.mean, "mc_u": monte_carlo.u}
             for name, interval in (
