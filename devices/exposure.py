@@ -85,8 +85,8 @@ class ExposureReader:
         is_suspect = bool(dark and is_new and is_unmonitored and checks.dark_looks_lit(light, dark))
         net, normalized = checks.net_signal(light, dark, chain.kind), Level()
         if not step.may_be_dark:
-            normalized = self._normalized(net, light, dark, is_suspect)
-        if step.role != "reflected":
+            normalized = self._normalized(step, net, light, dark, is_suspect)
+        if step.role != "reflected" and not step.is_probe:
             self._max_pickup = _PICKUP_REL[step.role] * normalized.value
         dark_key = self._dark_key(step)
         return Exposure(
@@ -124,6 +124,11 @@ class ExposureReader:
         reading = yield from self._chains[earlier.light.detector].read_once(earlier.settings)
         return checks.differs_from(earlier.dark, reading)
 
+    def read_dark_again(self, earlier: Exposure) -> Task[Block]:
+        """The task that reads a new dark block on the gain and range of an earlier exposure."""
+        self._chains[earlier.light.detector].choose(earlier.settings)
+        return (yield from self._read_dark(earlier.step, earlier.light))
+
     def confirm_shutter_closed(self, last: Exposure) -> Task[None]:
         """Where the shutter cannot be read back, ask the detector that has just seen light."""
         monochromator = self._source.monochromator
@@ -143,6 +148,8 @@ class ExposureReader:
         return self._supervisor.recovery.epoch, step.role, step.path.detector, *capacities
 
     def _dark_is_good_enough(self, step: AcquisitionStep, light: Block, dark: Block) -> bool:
+        if len(dark.signal) < step.readings:  # it was a probe's
+            return False
         if not step.target_u_rel or len(dark.signal) >= step.max_readings:
             return True
         return _variance_ratio_of_dark(step, light, dark) <= 1
@@ -169,12 +176,15 @@ class ExposureReader:
                 "source, and that no light gets in from the room"
             )
 
-    def _normalized(self, net: Level, light: Block, dark: Block | None, suspect: bool) -> Level:
+    def _normalized(
+        self, step: AcquisitionStep, net: Level, light: Block, dark: Block | None, suspect: bool
+    ) -> Level:
         """Divide by the monitor. Fails if light must arrive and does not, or the reverse."""
         monitor = checks.net_monitor(light, dark) or Level(1.0)
         dark_level = dark.signal.mean() / checks.gain_of(dark) if dark else 0.0
         shutter_leaks = suspect and dark_level > self._max_pickup
-        lacks_light = light.role != "reflected" and not net.is_significant
+        # A probe has too few readings to be judged by their scatter.
+        lacks_light = light.role != "reflected" and not (net.is_significant or step.is_probe)
         if shutter_leaks or lacks_light or not monitor.is_significant:
             raise _no_light_error(light)
         return net.over(monitor.value)

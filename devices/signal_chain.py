@@ -40,6 +40,11 @@ class SignalChain:
         """The present setting of the signal and, if there is one, of the monitor."""
         return tuple(ranger.setting for ranger in self._rangers)
 
+    def choose(self, settings: Sequence[RangeSetting]) -> None:
+        """Take settings, as `chosen` gives them, for the next reading."""
+        for ranger, setting in zip(self._rangers, settings, strict=True):
+            ranger.setting = setting
+
     def preset(self, step: AcquisitionStep) -> Task[None]:
         """The task that takes the settings that will probably serve, before the light arrives."""
         for ranger, keys in zip(self._rangers, _range_keys(step), strict=False):
@@ -84,8 +89,7 @@ class SignalChain:
 
         It keeps the present settings, unless others are given as `chosen` gives them.
         """
-        for ranger, setting in zip(self._rangers, settings or self.chosen, strict=True):
-            ranger.setting = setting
+        self.choose(settings or self.chosen)
         yield from self._settle()
         signal, *_ = yield from self._sample(1)
         return math.nan if signal.overloaded else float(np.mean(signal.values))

@@ -80,8 +80,8 @@ class Source(BenchDevice):
         self.monochromator, self._polarizers = monochromator, polarizers
         self._axes, self._goniometer = axes, goniometer
         self.shutter: Shutter | None = monochromator.shutter if monochromator else None
-        error = self.bench.optics.wavelength_error_nm
-        self._offset_nm = error.value if error else 0.0  # true minus read
+        self._error = self.bench.optics.wavelength_error_nm  # true minus read
+        self._settings_nm: dict[float, float] = {}
         # A scan's `source` and `detector`, which replace those of the bands.
         self.overrides: tuple[str | None, str | None] = None, None
         self.uses_analyzer = False  # for the user's own readings
@@ -102,7 +102,7 @@ class Source(BenchDevice):
         monochromator.shutter.open_safely = self._open_for_present_pose
         monochromator.wavelength.readback.subscribe(self._on_monochromator, run=False)
         monochromator.wavelength.job_for = lambda read_nm: self._job_for_wavelength(
-            read_nm + self._offset_nm
+            self._true_nm(read_nm)
         )
 
     def set(self, wavelength_nm: float | Illumination) -> StatusBase:
@@ -125,7 +125,7 @@ class Source(BenchDevice):
         """Set the limits of the wavelength's positioners."""
         self.wavelength.set_limits(limits_nm)
         if self.monochromator is not None:
-            low_nm, high_nm = (limit_nm - self._offset_nm for limit_nm in limits_nm)
+            low_nm, high_nm = map(self._setting_nm, limits_nm)
             self.monochromator.wavelength.set_limits((low_nm, high_nm))
 
     def assume(self, wavelength_nm: float) -> None:
@@ -255,7 +255,19 @@ class Source(BenchDevice):
         """What the monochromator must read; None if the detector takes all wavelengths at once."""
         if wanted.wavelength_nm is None or not self._uses_monochromator(wanted):
             return None
-        return wanted.wavelength_nm - self._offset_nm
+        return self._setting_nm(wanted.wavelength_nm)
+
+    def _true_nm(self, read_nm: float) -> float:
+        return read_nm + (float(self._error.at(read_nm)[0]) if self._error else 0.0)
+
+    def _setting_nm(self, true_nm: float) -> float:
+        """The inverse of `_true_nm`. The error changes slowly, so two iterations are enough."""
+        if true_nm not in self._settings_nm:
+            read_nm = true_nm
+            for _ in range(2):
+                read_nm -= self._true_nm(read_nm) - true_nm
+            self._settings_nm[true_nm] = round(read_nm, 9)
+        return self._settings_nm[true_nm]
 
     def _uses_monochromator(self, wanted: Illumination) -> bool:
         return self.bench.detector_kind(wanted.path.detector).needs_monochromator
@@ -263,7 +275,7 @@ class Source(BenchDevice):
     def _on_monochromator(self, value: float, **_: Any) -> None:
         self.monochromator_nm.update(value)
         if self.selected is None or self._uses_monochromator(self.selected):
-            self.wavelength.report(value + self._offset_nm)
+            self.wavelength.report(self._true_nm(value))
 
 
 def usual_wavelength_nm(bench: Bench) -> float:

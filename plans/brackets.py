@@ -84,7 +84,7 @@ class OpenBracket:
         """Read a step of the sample, after the incident signal once more if that is too old."""
         if self._rig.clock.now_s() - self._incident_read_s > self._procedure.max_bracket_s:
             yield from self._read_incident(range(len(self.incident)))
-        yield from self._recorder.take(step, self._own_darks)
+        yield from self._recorder.take(step, self._own_darks and not step.is_probe)
         self._require_uninterrupted()
 
     def close(self) -> Plan[None]:
@@ -94,14 +94,18 @@ class OpenBracket:
             has_changed = yield from perform(self._rig, partial(reader.dark_has_changed, oldest))
             if has_changed:
                 raise DriftError("the dark signal changed within a bracket")
-        yield from self._read_incident(range(len(self.incident))[::-1], closing=True)
+        yield from self._recorder.repeat_old_darks()
+        closing = [index for index, step in enumerate(self.incident) if not step.is_probe]
+        yield from self._read_incident(closing[::-1], closing=True)
 
     def _read_incident(self, order: Sequence[int], closing: bool = False) -> Plan[None]:
         for index in order:
-            exposure = yield from self._recorder.read(self.incident[index], self._own_darks)
+            step = self.incident[index]
+            exposure = yield from self._recorder.read(step, self._own_darks and not step.is_probe)
             try:
                 self._require_uninterrupted()
-                self._require_steady(index, exposure.normalized)
+                if not step.is_probe:  # it has too few readings to tell drift from noise
+                    self._require_steady(index, exposure.normalized)
             except InvalidBracketError:
                 yield from self._recorder.save(exposure)
                 raise

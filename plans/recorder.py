@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any, Protocol
 
 from gonio.devices.exposure import Exposure
@@ -11,7 +12,11 @@ from gonio.model.blocks import Block
 from gonio.model.log import LogEntry
 from gonio.planning.steps import AcquisitionStep
 from gonio.plans.streams import Columns, Stream, TableStream
-from gonio.plans.stubs import Plan, expose
+from gonio.plans.stubs import Plan, expose, perform
+
+# A shared dark is read once more at the end of its bracket if it was used this much later, for a
+# net signal below this multiple of it. A drift of the dark by a tenth would then be 0.01 %.
+_OLD_DARK_S, _WEAK_BELOW_DARKS = 100.0, 1000.0
 
 
 class ResultFeed(Protocol):
@@ -29,6 +34,7 @@ class SharedDarks:
     Attributes:
         oldest_reused: Of the sample's exposures that used an earlier dark block, the one whose
             dark is the oldest.
+        to_repeat: By setting, an exposure of weak light whose dark was old by then.
     """
 
     def __init__(self, rig: Rig) -> None:
@@ -36,6 +42,7 @@ class SharedDarks:
         self._blocks: dict[Hashable, Block] = {}
         self._oldest_number = math.inf
         self.oldest_reused: Exposure | None = None
+        self.to_repeat: dict[Hashable, Exposure] = {}
 
     def find(self, dark_key: Hashable) -> Block | None:
         """Return the dark block for a detector's setting, unless there is none or it is too old."""
@@ -53,6 +60,13 @@ class SharedDarks:
             is_reused = not exposure.dark_is_new and exposure.step.role == "reflected"
             if is_reused and dark.number < self._oldest_number:
                 self.oldest_reused, self._oldest_number = exposure, dark.number
+            light = exposure.light
+            if exposure.dark_is_new:
+                self.to_repeat.pop(exposure.dark_key, None)
+            elif light.time_s[0] - dark.time_s[-1] > _OLD_DARK_S and not exposure.step.is_probe:
+                level = dark.signal.mean()
+                if abs(light.signal.mean() - level) < _WEAK_BELOW_DARKS * abs(level):
+                    self.to_repeat[exposure.dark_key] = exposure
 
     def clear(self) -> None:
         """Share none of the dark blocks so far."""
@@ -109,8 +123,7 @@ class Recorder:
         light, dark = reading.light, reading.dark
         blocks = [light, dark] if dark and reading.dark_is_new else [light]
         for block in blocks:
-            block.number, block.bracket, block.attempt = self.number, self.bracket, self.attempt
-            self.number += 1
+            self._give_number(block)
         blocks[-1].closes = closes
         if dark:
             light.dark = dark.number
@@ -135,6 +148,18 @@ class Recorder:
         yield from self.save(exposure, closes)
         return exposure
 
+    def repeat_old_darks(self) -> Plan[None]:
+        """Read each dark again that weak light has relied on, so that it can be interpolated."""
+        if "chopper" in self.rig.instruments:  # a lock-in does not see the dark current
+            return
+        for exposure in self.darks.to_repeat.values():
+            dark = yield from perform(
+                self.rig, partial(self.rig.detector.reader.read_dark_again, exposure)
+            )
+            yield from self.flush_log()
+            self._give_number(dark)
+            yield from self._emit(self._primary, dark.fields() | {"net_signal": math.nan})
+
     def declare_log(self) -> Plan[None]:
         """Describe the stream `log` before the stream `primary`.
 
@@ -158,6 +183,10 @@ class Recorder:
         """Emit the results that have become final, in a run that is evaluated as it goes."""
         if self.results is not None:
             yield from self.results.stream.emit_rows(self.results.new_rows(all_read))
+
+    def _give_number(self, block: Block) -> None:
+        block.number, block.bracket, block.attempt = self.number, self.bracket, self.attempt
+        self.number += 1
 
     def _emit(self, stream: Stream, values: Mapping[str, Any]) -> Plan[None]:
         yield from stream.emit(values)

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,10 +12,15 @@ from gonio.config.bench import Bench
 from gonio.config.presets import BenchLike, load_bench
 from gonio.config.scan import Scan, ScanLike, load_scan
 from gonio.evaluation.context_loading import context_for
+from gonio.evaluation.forecast import forecast_effects
 from gonio.geometry.angles import Geometry
+from gonio.model.forecast import Forecast
+from gonio.model.points import Points
 from gonio.planning.checks import calibration_warnings, light_paths
 from gonio.planning.motion import MotionPlanner, Pose
 from gonio.planning.positions import ScanPositions, place_views, points_of
+from gonio.planning.probe_steps import ScanProbes
+from gonio.planning.probes import choose_probes
 from gonio.planning.schedule import ReferencePose, Schedule
 
 _LISTED = 5  # refusals in one message
@@ -87,6 +93,26 @@ class CheckedScan:
         self.schedule = Schedule(
             settings, self.planners, self.views, self._reference_poses(), paths
         )
+        self._own_points, self._own_duration_s = points, sum(self.schedule.durations_s())
+        standard = self.context.standard
+        standard_nm = standard.table.range_nm if standard else (0.0, np.inf)
+        self._use_probes(choose_probes(scan, self.schedule, self.views, points, paths, standard_nm))
+
+    def use_stored_probes(self, stored: Points) -> None:
+        """Replace the probes by those that an unfinished run of this scan began with.
+
+        Args:
+            stored: All points of that run.
+        """
+        probes = ScanProbes.stored(stored, self.planners["sample"], self.views)
+        if probes and self.schedule.probes:
+            probes.duration_s = self.schedule.probes.duration_s  # so that the brackets are the same
+        self._use_probes(probes)
+
+    def _use_probes(self, probes: ScanProbes | None) -> None:
+        self.schedule.use_probes(probes)
+        parts = [self._own_points, probes.points] if probes else [self._own_points]
+        self.context = replace(self.context, points=Points.concatenate(parts))
 
     @property
     def ok(self) -> bool:
@@ -98,6 +124,13 @@ class CheckedScan:
     def duration_s(self) -> float:
         """The estimated time in seconds for the points that are not refused, without warm-up."""
         return float(sum(self.schedule.durations_s()))
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        """Which effects will be measured, bounded or missing, and what the probes cost."""
+        probes = self.schedule.probes
+        probes_s = self.duration_s - self._own_duration_s if probes else 0.0
+        return Forecast(*forecast_effects(self.context), len(probes or ()), probes_s)
 
     def require_ok(self) -> None:
         """Raise RefusedError, with the first few refusals, unless the scan is `ok`."""

@@ -75,7 +75,8 @@ class OwnPlan(RunController):
         if scan.scan.slopes == "measure":
             cause = "a plan of your own measures only the points that it names"
             raise scan.files.refuse(("scan", "slopes"), cause)
-        checked = CheckedScan(scan.with_points(geometries=[scan.angles_deg[0].tolist()]), bench)
+        first = scan.with_points(geometries=[scan.angles_deg[0].tolist()], probes=False)
+        checked = CheckedScan(first, bench)
         if notes is not None:
             notes += checked.notes
         return checked.context
@@ -90,7 +91,10 @@ class OwnPlan(RunController):
             listed = [listed]  # one geometry, as four angles
         try:
             scan = self._scan.with_points(
-                geometries=listed, wavelengths_nm=wavelengths_nm, positions_mm=[coordinates[4:]]
+                geometries=listed,
+                wavelengths_nm=wavelengths_nm,
+                positions_mm=[coordinates[4:]],
+                probes=False,  # a plan of one's own measures only the points that it names
             )
             return self._check(scan).schedule
         except RefusedKeyError as refusal:  # without the line of a file that the user never saw

@@ -52,7 +52,9 @@ def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
             "begin a new run; `gonio evaluate --bench` applies new values afterwards"
         )
     checked = CheckedScan(run.scan, current)
-    stored, planned = run.setup.points, checked.context.points
+    stored, planned = (
+        points.take(points.parent < 0) for points in (run.setup.points, checked.context.points)
+    )
     if not (
         np.array_equal(stored.angles_deg, planned.angles_deg)
         and np.array_equal(stored.refusal == "", planned.refusal == "")
@@ -61,7 +63,8 @@ def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
             f"{run.path}: this version of gonio accepts other geometries than the one that began "
             f"the run; finish it with gonio {run.setup.software['gonio']}"
         )
-    checked.context = replace(checked.context, points=stored)
+    checked.use_stored_probes(run.setup.points)
+    checked.context = replace(checked.context, points=run.setup.points)
     return checked
 
 

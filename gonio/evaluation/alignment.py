@@ -9,7 +9,8 @@ repeatability error, new at each move; the sample has two tilts (Santourian et a
 
 Two offsets of the fixed beam, along the lab's y and z, move the spot on the sample. Its distance
 from the aperture is then d instead of D. In plane this gives equations A1 to A3 of Patrick et al.
-2021.
+2021. A face that stands higher than the centre of rotation moves the spot along the fixed beam,
+and is also nearer to the aperture by that height, which changes the cosine.
 
 The last term refers the result to the geometry that was asked for. g is the gradient of ln f, and δ
 the offset of the true geometry, both along the tangents of `angle_sensitivity`. An error of an axis
@@ -18,7 +19,7 @@ is one input for both θ and δ, so it is not counted twice (Patrick et al. 2021
 Arrays are for N measured points, or for the P distinct sets of angles in `PoseGeometry`. Beam 0 is
 the incident one and beam 1 the reflected one. Tangents 2b and 2b + 1 belong to beam b, and the
 first of them is along its θ. In `einsum`, p is a set of angles, t one of a beam's two tangents, a
-and b each an offset of the fixed beam (along y or z), and x a vector's Cartesian component.
+an offset (of the fixed beam along y or z, or the face's height), and x a vector's Cartesian component.
 
 `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate. A `Number` is
 such a value or a result of them: an array that may carry derivatives or draws (see `builder`).
@@ -27,7 +28,7 @@ such a value or a result of them: an array that may carry derivatives or draws (
 import numpy as np
 
 from gonio.config.fields import InputEstimate
-from gonio.evaluation.angle_sensitivity import AXES, MOVING_AXES, PoseGeometry
+from gonio.evaluation.angle_sensitivity import AXES, PoseGeometry
 from gonio.evaluation.aperture import finite_aperture_factor
 from gonio.evaluation.builder import EquationBuilder, input_from_estimate
 from gonio.model.arrays import Floats, Ints
@@ -35,6 +36,7 @@ from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import Input
 
 _RAD_PER_MRAD = 1e-3
+_HEIGHT = 2  # its index among the offsets
 
 
 class Alignment:
@@ -43,7 +45,7 @@ class Alignment:
     Attributes:
         geometry: The directions and sensitivities for each distinct set of angles. Its `jacobian`
             (P, 4 tangents, 5 axes) is the change of geometry per rotation about each of `AXES`. Its
-            `spot_shift` (P, 2 offsets, 3) is the spot's movement per offset of the fixed beam.
+            `spot_shift` (P, 3 offsets, 3) is the spot's movement per offset.
         angles_row: Each measured point's row in the arrays of `geometry`, shape (N,).
     """
 
@@ -67,7 +69,9 @@ class Alignment:
         self._theta_per_mrad = self.geometry.jacobian[:, self._theta_tangent].T * _RAD_PER_MRAD
         self._sample_errors = self._axis_errors("sample")
         self._standard_errors = self._axis_errors("standard") if bench.is_relative else {}
-        self._centring = self._centring_offsets()
+        centring = self._centring_offsets()
+        self._sample_offsets = centring | self._height("sample")
+        self._standard_offsets = centring | self._height("standard") if bench.is_relative else {}
 
     def _axis_errors(self, mounted: str) -> dict[int, list[Input]]:
         """Return the angular errors in mrad, by index into `AXES`, for "sample" or "standard".
@@ -105,64 +109,87 @@ class Alignment:
                     scope="run",
                 )
                 errors.setdefault(number, []).append(repeatability)
+            sample = self._builder.context.sample
+            if is_tilt and mounted == "sample" and sample and sample.u_flatness_mrad:
+                name, u = axis.replace("sample_tilt", "flatness"), sample.u_flatness_mrad
+                flatness = Input.of(name, 0, u, unit="mrad", effect="flatness")
+                errors.setdefault(number, []).append(flatness)
         return errors
 
-    def _centring_offsets(self) -> list[Input]:
-        """Return the beam's offsets along the lab's y and z in mm, or none if they do not enter."""
-        u_mm = self._bench.optics.u_centring_mm
-        # Centring acts on the projected solid angle. A quantity without one, such as a specular
-        # reflectance, has no such term in its equation, so nothing is missing from its budget.
-        if u_mm is None and self._builder.context.quantity.per_solid_angle:
+    def _centring_offsets(self) -> dict[int, Input]:
+        """Return the beam's offsets in mm by their index in `spot_shift`, if they enter."""
+        # Centring acts on the projected solid angle. Where the equation has none, as for a specular
+        # reflectance or a ratio of radiances, nothing is missing from the budget.
+        if not self._has_aperture:
+            return {}
+        if (u_mm := self._bench.optics.u_centring_mm) is None:
             self._builder.mark_not_evaluated("centring")
-        if u_mm is None or not self._has_aperture:
-            return []
-        return [
-            Input.of(f"centring_{axis}", 0, u_mm, unit="mm", effect="centring") for axis in "yz"
-        ]
+            return {}
+        return {
+            number: Input.of(f"centring_{axis}", 0, u_mm, unit="mm", effect="centring")
+            for number, axis in enumerate("yz")
+        }
+
+    def _height(self, mounted: str) -> dict[int, Input]:
+        """Return the height of the face of the "sample" or the "standard", in the same way."""
+        if not self._has_aperture:
+            return {}
+        if (u_mm := self._bench.optics.u_height_mm) is None:
+            self._builder.mark_not_evaluated("sample-height")
+            return {}
+        name = f"{mounted}_height"
+        return {
+            _HEIGHT: Input.of(name, 0, u_mm, unit="mm", effect="sample-height", scope="mounting")
+        }
 
     def set_slopes(self, slopes: Floats) -> None:
         """Set the gradient g of ln f, per radian, with the shape (4 tangents, N)."""
         self._slopes, self._has_slope = slopes, [bool(row.any()) for row in slopes]
 
-    def repeatability_rel(self) -> Floats:
-        """Return the relative standard deviation of each result that comes from moving the axes."""
-        geometry, variance = self.geometry, np.zeros(len(self.angles_row))
-        tan_theta = np.tan(geometry.theta_rad[:, self._cosine_beam])[self.angles_row]
-        for axis in map(AXES.index, MOVING_AXES):
-            per_rotation = geometry.jacobian[:, :, axis].T  # (4 tangents, P)
-            # The signal goes with f cos θ, and the derivative of ln cos θ is −tan θ.
-            change = -tan_theta * per_rotation[self._theta_tangent][self.angles_row]
-            for tangent in np.flatnonzero(self._has_slope):
-                change += self._slopes[tangent] * per_rotation[tangent][self.angles_row]
-            variance += change * change
-        u_rad = (self._bench.angles.u_repeatability_mrad or 0.0) * _RAD_PER_MRAD
-        return np.sqrt(variance) * u_rad
+    def error_moments_rad2(self) -> Floats:
+        """Return the second moments of δ along the tangents, for each set of angles: (P, 4, 4)."""
+        geometry = self.geometry
+        errors = [geometry.setting_error_rad]
+        for axis, inputs in self._sample_errors.items():
+            for each in inputs:
+                rms_rad = np.hypot(each.value[0], each.u[0]) * _RAD_PER_MRAD
+                errors.append(geometry.jacobian[:, :, axis] * rms_rad)
+        errors += [self._rad_per_mm(n) * each.u[0] for n, each in self._sample_offsets.items()]
+        return np.asarray(np.einsum("epi,epj->pij", errors, errors))
+
+    def _rad_per_mm(self, offset: int) -> Floats:
+        """Return δ (P, 4) per offset: a displaced spot sees the ring from another direction."""
+        geometry, beam = self.geometry, self.geometry.ring_beam
+        across = np.einsum("ptx,px->pt", geometry.tangents[:, beam], geometry.spot_shift[:, offset])
+        change = np.zeros((len(across), 4))
+        change[:, 2 * beam : 2 * beam + 2] = -across / self._bench.optics.distance_mm.value
+        return change
 
     def sample_factor(self, x: Variables, rows: Rows) -> Number:
         """Evaluate the whole factor for the sample's readings."""
         angles_row = self.angles_row[rows]
         errors = _total_errors(x, self._sample_errors, self._pose[rows])
-        offsets = [x(offset) for offset in self._centring]
+        offsets = {number: x(each) for number, each in self._sample_offsets.items()}
         factor = 1 / self._projection(angles_row, errors, offsets)
         if not any(self._has_slope):
             return factor
         return factor / (1 + self._brdf_change_rel(rows, errors, offsets))
 
     def _brdf_change_rel(
-        self, rows: Rows, errors: dict[int, Number], offsets: list[Number]
+        self, rows: Rows, errors: dict[int, Number], offsets: dict[int, Number]
     ) -> Number:
         """Return g · δ, by which f in the true geometry exceeds f in the one asked for.
 
-        `errors` are in mrad, by index into `AXES`. `offsets` are the beam's along y and z in mm.
+        `errors` are in mrad, by index into `AXES`. `offsets` are in mm, as for `spot_shift`.
         """
         geometry, angles_row = self.geometry, self.angles_row[rows]
         slopes = [slope[rows] for slope in self._slopes]
 
-        def along_slopes(offsets_rad: Floats, first_tangent: int = 0) -> Floats:
+        def along_slopes(offsets_rad: Floats) -> Floats:
             """Return g · offsets. These have a row for each set of angles, a column per tangent."""
             parts = (
                 slopes[tangent] * column[angles_row]
-                for tangent, column in enumerate(offsets_rad.T, start=first_tangent)
+                for tangent, column in enumerate(offsets_rad.T)
                 if self._has_slope[tangent]
             )
             return np.asarray(sum(parts))
@@ -170,12 +197,8 @@ class Alignment:
         change = along_slopes(geometry.setting_error_rad)
         for axis, error in errors.items():
             change = change + error * along_slopes(geometry.jacobian[:, :, axis] * _RAD_PER_MRAD)
-        # A displaced spot sees the aperture on the ring from another direction.
-        ring_tangents = geometry.tangents[:, geometry.ring_beam]  # (P, 2 tangents, 3)
-        for y_or_z, offset in enumerate(offsets):
-            across_beam = np.einsum("ptx,px->pt", ring_tangents, geometry.spot_shift[:, y_or_z])
-            rad_per_mm = -across_beam / self._bench.optics.distance_mm.value
-            change = change + offset * along_slopes(rad_per_mm, 2 * geometry.ring_beam)
+        for number, offset in offsets.items():
+            change = change + offset * along_slopes(self._rad_per_mm(number))
         return change
 
     def standard_factor(self, x: Variables, row: Ints) -> Number:
@@ -187,10 +210,11 @@ class Alignment:
         pose = self._builder.signals.incident.light.pose[row]
         errors = _total_errors(x, self._standard_errors, pose)
         angles_row = self._builder.signals.poses.angles_row[pose]
-        return 1 / self._projection(angles_row, errors, [x(offset) for offset in self._centring])
+        offsets = {number: x(each) for number, each in self._standard_offsets.items()}
+        return 1 / self._projection(angles_row, errors, offsets)
 
     def _projection(
-        self, angles_row: Ints, errors: dict[int, Number], offsets: list[Number]
+        self, angles_row: Ints, errors: dict[int, Number], offsets: dict[int, Number]
     ) -> Number:
         """Evaluate Cf |cos θ| (D/d)³, or 1 for a quantity that has no cosine."""
         if not self._has_cosine:
@@ -204,18 +228,17 @@ class Alignment:
         projection = np.cos(theta) * scale
         if not offsets:
             return projection
-        # The spot stays in the sample's plane, so the aperture's height h above it is fixed, and
-        # cos θ/d² = h/d³. Below, the distance d is in units of D.
-        # For the spot's shift s and the direction e of the aperture, d² = 1 − 2 e·s + s·s.
-        # With s = y sy + z sz, `yz` is sy·sz, `nearer_y` is e·sy, and so on; each is (P,).
-        y, z = offsets
+        # With h for the aperture's height above the face, cos θ/d² = h/d³. Below, lengths are in
+        # units of D. For the spot's shift s and the direction e of the aperture, d = |e − s|.
         shift = geometry.spot_shift / self._bench.optics.distance_mm.value
-        nearer_y, nearer_z = np.einsum("px,pax->ap", geometry.beams[:, geometry.ring_beam], shift)
-        (yy, yz), (_, zz) = np.einsum("pax,pbx->abp", shift, shift)
-        distance_squared = 1 + y * (
-            y * yy[angles_row] + z * (2 * yz[angles_row]) - 2 * nearer_y[angles_row]
-        )
-        distance_squared = distance_squared + z * (z * zz[angles_row] - 2 * nearer_z[angles_row])
+        to_aperture = geometry.beams[:, geometry.ring_beam]
+        distance_squared = 0.0
+        for x in range(3):
+            moved = sum(offset * shift[:, a, x][angles_row] for a, offset in offsets.items())
+            distance_squared = distance_squared + (to_aperture[:, x][angles_row] - moved) ** 2
+        if _HEIGHT in offsets:
+            lowered = (shift[:, _HEIGHT, 2] / to_aperture[:, 2])[angles_row]
+            projection = projection * (1 - offsets[_HEIGHT] * lowered)
         return projection / (distance_squared * np.sqrt(distance_squared))
 
 

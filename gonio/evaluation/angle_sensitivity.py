@@ -60,7 +60,7 @@ class PoseGeometry:
         theta_rad: θi and θr as read back, shape (P, 2).
         jacobian: The change along each tangent per rotation about each of `AXES`, shape (P, 4, 5).
         spot_shift: How far the spot moves on the sample per offset of the fixed beam along the
-            lab's y and z, shape (P, 2, 3).
+            lab's y and z, and per height of the sample's face: shape (P, 3, 3).
     """
 
     def __init__(self, poses: MeasuredPoses, source_on_ring: bool) -> None:
@@ -75,7 +75,8 @@ class PoseGeometry:
 
         # Project the lab's y and z along the fixed beam onto the sample's face, z = 0.
         beam, lab_axes = self.beams[:, None, self.fixed_beam], self.rotation[:, 1:]
-        self.spot_shift = lab_axes - beam * (lab_axes[..., 2:] / beam[..., 2:])
+        sideways = lab_axes - beam * (lab_axes[..., 2:] / beam[..., 2:])
+        self.spot_shift = np.concatenate([sideways, beam / beam[..., 2:]], axis=1)
 
     def _jacobian(self) -> Floats:
         """Return the components of a × d along the tangents, for each axis a and each beam d."""

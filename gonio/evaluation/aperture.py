@@ -8,7 +8,7 @@ the distance D, and a beam of radius Ri, it is multiplied by (Patrick et al. 202
 with φ = φr − φi. By reciprocity this serves over-illumination too, with i and r exchanged and the
 detector's field of view as the beam.
 
-The same sizes spread the rays over a range of directions, whose moments `aperture_averaging` needs.
+The same sizes spread the rays over a range of directions, whose moments `angular_effects` needs.
 """
 
 import math
@@ -43,14 +43,13 @@ def finite_aperture_factor(bench: Bench, angles_deg: Floats) -> Floats:
     return np.asarray(factor)
 
 
-def direction_moments(bench: Bench, geometry: PoseGeometry) -> tuple[Floats, Floats, Floats]:
+def direction_moments(bench: Bench, geometry: PoseGeometry) -> tuple[Floats, Floats]:
     """Return the moments of the directions of the rays that make up the signal.
 
     They are taken about the nominal geometry, along the four tangents of `angle_sensitivity`.
 
     Returns:
-        The mean in rad and the variance in rad², each of shape (P, 4), and the covariance between
-            each beam's two tangents in rad², of shape (P, 2).
+        The mean in rad, of shape (P, 4), and the covariance in rad², of shape (P, 4, 4).
     """
     aperture, spot = _radius_over_distance(bench)
     ring, fixed = geometry.ring_beam, geometry.fixed_beam
@@ -75,6 +74,7 @@ def direction_moments(bench: Bench, geometry: PoseGeometry) -> tuple[Floats, Flo
     nearer = np.einsum("px,pax->pa", geometry.beams[:, ring], semi_axes)
     # The parts of the ellipse that are nearer to the aperture count for more.
     mean[:, ring] -= (1 if by_radiance else 4) * np.einsum("pta,pa->pt", sideways, nearer)
-    covariance = np.zeros((len(geometry.beams), 2))
-    covariance[:, ring] = np.sum(sideways[:, 0] * sideways[:, 1], axis=-1)
-    return mean.reshape(-1, 4), variance.reshape(-1, 4), covariance
+    covariance = variance.reshape(-1, 4, 1) * np.eye(4)
+    mixed = np.sum(sideways[:, 0] * sideways[:, 1], axis=-1)
+    covariance[:, 2 * ring, 2 * ring + 1] = covariance[:, 2 * ring + 1, 2 * ring] = mixed
+    return mean.reshape(-1, 4), covariance

@@ -5,13 +5,14 @@ for the flags and the estimate of drift. The means are stored separately, so tha
 can form S again with each of them as an input quantity of the budget.
 """
 
-import copy
 import math
-from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from gonio.evaluation.drift import DriftEstimator
+import numpy as np
+
+from gonio.config.optics import DetectorSection
+from gonio.evaluation.darks import DarkHistory, mean_time_s, share_of_other
 from gonio.evaluation.matching import BlockMatcher, gain_settings
 from gonio.evaluation.signals import BeamMeans, BlockMean, BlockMeans
 from gonio.model.arrays import Floats
@@ -40,9 +41,13 @@ class NetSignal(NamedTuple):
     flags: Flag
 
 
-def mean_time_s(block: Block) -> float:
-    """Return the time midway between a block's first and last reading."""
-    return float(block.time_s[0] + block.time_s[-1]) / 2
+class _DarkLink(NamedTuple):
+    """Where a block's dark signal comes from. `BlockMean` describes the fields."""
+
+    row: int = -1
+    other_row: int = -1
+    other_share: float = 0.0
+    u: float = 0.0
 
 
 def block_scatter(block: Block, readings: Floats) -> Scatter:
@@ -67,27 +72,27 @@ def _of_channel(block: Block, channel: int | None) -> Floats:
 class BlockAverager:
     """Collects the means of one beam, reflected or incident, over a whole run."""
 
-    def __init__(self) -> None:
+    def __init__(self, detectors: Mapping[str, DetectorSection]) -> None:
         self._lights: list[BlockMean] = []
         self._darks: list[BlockMean] = []
         self._nets: dict[tuple[int, int | None], NetSignal] = {}
         self._dark_rows: dict[tuple[int, int | None], int] = {}
-        self._last_dark: dict[Hashable, tuple[BlockMean, float]] = {}
-        self._dark_drift: dict[Hashable, DriftEstimator] = defaultdict(DriftEstimator)
+        self._spectra: dict[int, Floats] = {}
+        self._history = DarkHistory(detectors)
 
     def means(self) -> BeamMeans:
         """Return the tables of all means so far."""
         light = BlockMeans.of(self._lights, BlockMean(value=1.0, monitor=1.0))
-        return BeamMeans(light, BlockMeans.of(self._darks, BlockMean()))
+        return BeamMeans(light, BlockMeans.of(self._darks, BlockMean()), dict(self._spectra))
 
     def copy_for_trial(self) -> "BlockAverager":
         """Return an independent copy, for the provisional results of a bracket that is still open.
 
         This averager must not have been given any block of that bracket.
         """
-        other = BlockAverager()
+        other = BlockAverager({})
         other._lights, other._darks = list(self._lights), list(self._darks)
-        other._last_dark, other._dark_drift = dict(self._last_dark), copy.deepcopy(self._dark_drift)
+        other._spectra, other._history = dict(self._spectra), self._history.copy()
         return other
 
     def next_bracket(self) -> None:
@@ -110,16 +115,19 @@ class BlockAverager:
         self, block: Block, channel: int | None, matcher: BlockMatcher, pose: int
     ) -> NetSignal:
         flags = Flag(0)
-        dark, dark_row, u_dark_drift = BlockMean(), -1, 0.0
+        dark, link = BlockMean(), _DarkLink()
         if dark_block := matcher.dark(block):
-            dark_row = self._dark_row(dark_block, channel)
-            dark = self._darks[dark_row]
-            u_dark_drift = self._u_dark_drift(block, dark_block, channel)
+            link = self._link(block, dark_block, channel, matcher)
+            dark = self._darks[link.row]
             if len(dark_block.signal) == 1:
                 flags |= Flag.SINGLE_READING
         elif block.role in matcher.dark_roles:
             flags |= Flag.NO_DARK
 
+        if channel is not None and block.number not in self._spectra:
+            count = len(block.signal)
+            u = block.signal.std(axis=0, ddof=int(count > 1)) / math.sqrt(count)
+            self._spectra[block.number] = np.array([block.signal.mean(axis=0), u])
         readings = _of_channel(block, channel)
         value, monitor, net_monitor = _mean(readings), 1.0, 1.0
         if len(block.monitor):
@@ -145,12 +153,16 @@ class BlockAverager:
                 u=scatter.u,
                 dof=scatter.dof,
                 monitor=monitor,
-                dark=dark_row,
-                u_dark_drift=u_dark_drift,
+                dark=link.row,
+                other_dark=link.other_row,
+                other_share=link.other_share,
+                u_dark_drift=link.u,
                 gain_v_per_a=block.gain_v_per_a,
                 range=block.range,
                 monitor_range=block.monitor_range,
                 pose=pose,
+                count=len(readings),
+                channel=-1 if channel is None else channel,
             )
         )
         divisor = net_monitor * (1.0 if math.isnan(block.gain_v_per_a) else block.gain_v_per_a)
@@ -159,34 +171,30 @@ class BlockAverager:
             flags |= Flag.WEAK
         return NetSignal(len(self._lights) - 1, net, u, mean_time_s(block), flags)
 
-    def _u_dark_drift(self, light: Block, dark: Block, channel: int | None) -> float:
-        """Return how far the dark signal may have drifted between the two blocks."""
-        drift = self._dark_drift[gain_settings(light), channel]
-        gap_s = abs(mean_time_s(light) - mean_time_s(dark))
-        if drift.exceeds_noise and not math.isnan(gap_s):
-            return math.sqrt(drift.variance_per_s * gap_s)
-        return 0.0
+    def _link(
+        self, light: Block, dark: Block, channel: int | None, matcher: BlockMatcher
+    ) -> _DarkLink:
+        """Link a block to its dark, and to the one on its other side if the two are to be mixed."""
+        if (dark.number, channel) not in self._dark_rows:
+            for each in matcher.darks_like(dark):
+                self._add_dark(each, channel)
+        settings, row = (gain_settings(dark), channel), self._dark_rows[dark.number, channel]
+        other = matcher.dark_opposite(light, dark)
+        # The few readings of a probe's dark would only add noise.
+        too_short = other is None or len(other.signal) < min(len(light.signal), len(dark.signal))
+        if other is None or too_short or not (share := share_of_other(light, dark, other)):
+            return _DarkLink(row, u=self._history.u(settings, light, [(1.0, dark)]))
+        u = self._history.u(settings, light, [(1 - share, dark), (share, other)])
+        return _DarkLink(row, self._dark_rows[other.number, channel], share, u)
 
-    def _dark_row(self, block: Block, channel: int | None) -> int:
-        """Return a dark block's row in the table of darks, averaging it on first use."""
-        if (block.number, channel) not in self._dark_rows:
-            monitor, u_monitor = 0.0, 0.0
-            if len(block.monitor):
-                monitor, u_monitor = _mean(block.monitor), block_scatter(block, block.monitor).u
-            readings = _of_channel(block, channel)
-            scatter = block_scatter(block, readings)
-            dark = BlockMean(
-                block.number, _mean(readings), scatter.u, scatter.dof, monitor, u_monitor
-            )
-            self._track_dark_drift((gain_settings(block), channel), dark, mean_time_s(block))
-            self._dark_rows[block.number, channel] = len(self._darks)
-            self._darks.append(dark)
-        return self._dark_rows[block.number, channel]
-
-    def _track_dark_drift(self, settings: Hashable, dark: BlockMean, time_s: float) -> None:
-        """Record the change since the last dark block with the same settings."""
-        before, before_s = self._last_dark.get(settings, (dark, math.nan))
-        if time_s > before_s:
-            change, noise_variance = dark.value - before.value, dark.u**2 + before.u**2
-            self._dark_drift[settings].add(change, noise_variance, time_s - before_s)
-        self._last_dark[settings] = dark, time_s
+    def _add_dark(self, block: Block, channel: int | None) -> None:
+        """Average a dark block into the table of darks."""
+        monitor, u_monitor = 0.0, 0.0
+        if len(block.monitor):
+            monitor, u_monitor = _mean(block.monitor), block_scatter(block, block.monitor).u
+        readings = _of_channel(block, channel)
+        scatter = block_scatter(block, readings)
+        dark = BlockMean(block.number, _mean(readings), scatter.u, scatter.dof, monitor, u_monitor)
+        self._history.add((gain_settings(block), channel), block, dark)
+        self._dark_rows[block.number, channel] = len(self._darks)
+        self._darks.append(dark)

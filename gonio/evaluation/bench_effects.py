@@ -20,14 +20,21 @@ In a factor, `x(input, entries)` gives an input's value, and `rows` selects the 
 import numpy as np
 
 from gonio.config.bench import Bench
-from gonio.config.fields import InputEstimate
+from gonio.config.fields import Curve, InputEstimate
 from gonio.errors import suggest
 from gonio.evaluation.builder import EquationBuilder, input_from_estimate, with_neutral
+from gonio.evaluation.standard import Standard
+from gonio.model.arrays import Floats, Mask
 from gonio.model.flags import EFFECTS
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import UNUSED, Input
 
 _CALIBRATED_AT_C = 20.0
+# A lab's figure for the whole of such an effect also stands for its parts.
+_COVERED_WITH: dict[str | None, list[str | None]] = {
+    "non-linearity": ["non-linearity", "linearity"],
+    "stray-light": ["stray-light", "spectral-stray-light"],
+}
 
 
 def add_solid_angle(builder: EquationBuilder) -> None:
@@ -47,11 +54,20 @@ def add_solid_angle(builder: EquationBuilder) -> None:
         )
     for name, where in builder.detector_masks.items():
         if efficiency := builder.bench.detectors[name].efficiency:
-            builder.multiply_by_estimate(
-                f"efficiency_{name}", efficiency, "solid-angle", where, divide=True
-            )
+            _divide_by_efficiency(builder, name, efficiency, where)
         elif not builder.bench.source_on_ring:
             builder.mark_not_evaluated("detector-uniformity", where)
+
+
+def _divide_by_efficiency(
+    builder: EquationBuilder, detector: str, stated: InputEstimate | Curve, where: Mask
+) -> None:
+    name = f"efficiency_{detector}"
+    if isinstance(stated, InputEstimate):
+        builder.multiply_by_estimate(name, stated, "solid-angle", where, divide=True)
+    else:
+        value, u = stated.at(builder.points.wavelength_nm)
+        builder.multiply_pointwise(name, value, u, "solid-angle", where, True, correlation="full")
 
 
 def _add_expansion(builder: EquationBuilder, stated: InputEstimate) -> None:
@@ -72,6 +88,25 @@ def _add_expansion(builder: EquationBuilder, stated: InputEstimate) -> None:
     builder.multiply(lambda x, rows: (1 + per_k * x(heating, entry_by_point[rows])) ** -2)
 
 
+def _standard_angles_deg(builder: EquationBuilder, standard: Standard) -> Floats:
+    """Return the geometry in which the standard was read for each point: a probe has its parent's."""
+    points = builder.points
+    of_parent = builder.context.points.angles_deg[points.parent]
+    return standard.angles_for(np.where(points.parent[:, None] < 0, points.angles_deg, of_parent))
+
+
+def standard_at(builder: EquationBuilder, offset_nm: float = 0.0) -> Floats:
+    """Return the columns of the standard's table for each point; ones on an absolute bench.
+
+    An offset, or a probe, may reach beyond the table, and then has the values at its end.
+    """
+    points, standard = builder.points, builder.context.standard
+    if standard is None:
+        return np.ones((len(points), 3))
+    angles_deg = _standard_angles_deg(builder, standard)
+    return standard.table.at(angles_deg, points.wavelength_nm + offset_nm, hold_ends=True)
+
+
 def add_standard(builder: EquationBuilder) -> None:
     """Multiply by fref, the standard's BRDF at each point's wavelength.
 
@@ -81,8 +116,8 @@ def add_standard(builder: EquationBuilder) -> None:
     points, standard = builder.points, builder.context.standard
     if standard is None:
         return
-    angles = standard.angles_for(points.angles_deg)
-    brdf, u_shared, u_independent = standard.at(angles, points.wavelength_nm).T
+    angles = _standard_angles_deg(builder, standard)
+    brdf, u_shared, u_independent = standard_at(builder).T
     shared = Input.of(
         "standard", brdf, u_shared, unit="1/sr", correlation="full", effect="reference"
     )
@@ -113,6 +148,10 @@ def add_detectors(builder: EquationBuilder) -> None:
             builder.multiply_by_estimate(
                 f"monitor_stability_{name}", stated, "drift", where, builder.signals.bracket
             )
+        is_chopped = "chopper" in builder.bench.instruments
+        reads_dark = not (is_chopped or builder.bench.detector_kind(name).takes_own_dark)
+        if reads_dark and None in (detector.dark_flicker_a, detector.u_dark_drift_a_per_h):
+            builder.mark_not_evaluated("dark", where)
         if builder.context.quantity.follows_beam:
             if detector.u_specular_uniformity_rel is None:
                 builder.mark_not_evaluated("detector-uniformity", where)
@@ -207,7 +246,8 @@ def check_components(bench: Bench) -> None:
 def add_components(builder: EquationBuilder) -> None:
     """Multiply by 1 + value for each of the bench file's `[[components]]`, in its range.
 
-    Call this last: a component can cover an effect that was marked as not evaluated.
+    Call this last: a component can cover an effect that was marked as not evaluated. That does not
+    hold for an effect whose size depends on the sample, since no one figure stands for that.
     """
     wavelength_nm = builder.points.wavelength_nm
     for component in builder.bench.components:
@@ -221,7 +261,7 @@ def add_components(builder: EquationBuilder) -> None:
                 where,
                 None if component.shared else builder.signals.point,
             )
-        if component.covers in builder.not_evaluated:
-            builder.not_evaluated[component.covers] = (
-                builder.not_evaluated[component.covers] & ~where
-            )
+        for effect in _COVERED_WITH.get(component.covers, [component.covers]):
+            if effect in builder.not_evaluated:
+                stays = builder.gaps.get(effect, 0.0) > 0
+                builder.not_evaluated[effect] = builder.not_evaluated[effect] & (~where | stays)

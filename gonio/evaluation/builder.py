@@ -1,4 +1,4 @@
-"""Collects the factors of a measurement equation, and the effects that could not be evaluated.
+"""Collects the factors of a measurement equation, and how each effect is accounted for.
 
 A factor is a function `factor(x, rows)`. In it, `x(input, entries)` gives the numbers for an input
 quantity, and `rows` selects the points from any per-point array. Depending on `x`, the same
@@ -10,12 +10,14 @@ input with a single value needs none. The types are `Variables` for `x`, `Rows` 
 `Number` for what `x` and a factor return, which takes numpy's arithmetic like an array.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gonio.config.fields import InputEstimate
+from gonio.config.fields import Curve, InputEstimate
 from gonio.evaluation.context import Context
+from gonio.evaluation.neighbours import PointIndex
 from gonio.evaluation.signals import AveragedSignals
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.uncertainty.dual import Equation, Number, Rows, Variables, product
@@ -64,15 +66,20 @@ class EquationBuilder:
         everywhere: A mask that selects all of them.
         detector_masks: For each detector that was used, the points that it measured.
         not_evaluated: For each effect, the points whose budget lacks it.
+        bounded: For each effect, the points at which it is in the budget by a limit on its size.
+        gaps: For each lacking effect that can be large, how large as a fraction of each result.
+        flags: The flags that the factors raise.
     """
 
     def __init__(self, context: Context, signals: AveragedSignals) -> None:
         self.context, self.signals, self.bench = context, signals, context.bench
         all_measured = len(signals.point) == len(context.points)
-        points = context.points.with_joined_views()
-        self.points = points if all_measured else points.take(signals.point)
+        self.points = context.points if all_measured else context.points.take(signals.point)
         self.everywhere = np.ones(len(signals.point), dtype=bool)
         self.not_evaluated: dict[str, Mask] = {}
+        self.bounded: dict[str, Mask] = {}
+        self.gaps: dict[str, Floats] = {}
+        self.flags = signals.flags.copy()
         self._factors: list[Equation] = []
         # A band has one detector, and comparing numbers is faster than comparing names.
         bands, first = np.unique(self.points.band, return_index=True)
@@ -80,6 +87,23 @@ class EquationBuilder:
         self.detector_masks = {
             str(name): np.isin(self.points.band, bands[names == name]) for name in np.unique(names)
         }
+
+    @cached_property
+    def index(self) -> PointIndex:
+        """Which of the measured points share a geometry or a wavelength."""
+        return PointIndex(self.points)
+
+    @cached_property
+    def parent(self) -> Ints:
+        """For each probe the row of its parent, and for any other point its own."""
+        numbers, wanted = self.signals.point, self.points.parent
+        found = np.minimum(np.searchsorted(numbers, wanted), len(numbers) - 1)
+        return np.where(numbers[found] == wanted, found, np.arange(len(numbers)))
+
+    @cached_property
+    def by_array(self) -> Mask:
+        """The points whose whole spectrum is at hand, which that of a table of readings is not."""
+        return np.asarray(self.signals.reflected.light.channel[self.signals.reflected_row[0]] >= 0)
 
     def product(self, x: Variables, rows: Rows) -> Number:
         """Evaluate the product of the factors added so far."""
@@ -94,6 +118,50 @@ class EquationBuilder:
         where = self.everywhere if where is None else where
         if where.any():
             self.not_evaluated[effect] = self.not_evaluated.get(effect, False) | where
+
+    def mark_gap(self, effect: str, where: Mask, size_rel: Floats | float) -> None:
+        """Record a lacking effect that is as large as `size_rel` for some ordinary samples."""
+        if where.any():
+            self.mark_not_evaluated(effect, where)
+            self.gaps[effect] = np.where(where, size_rel, self.gaps.get(effect, 0.0))
+
+    def mark_bounded(self, effect: str, where: Mask) -> None:
+        """Record that an effect is in the budget at some points, but was not measured there."""
+        if where.any():
+            self.bounded[effect] = self.bounded.get(effect, False) | where
+
+    def add_bound(self, effect: str, u_rel: Floats, where: Mask, detail: str = "") -> None:
+        """Add a factor of value 1 for an effect that is only known to lie within some limits.
+
+        The limits are ±√3 `u_rel`. `detail` tells several bounds on one effect apart.
+        """
+        if where.any():
+            self.mark_bounded(effect, where)
+            name = "_".join(filter(None, ["bound", effect.replace("-", "_"), detail]))
+            self.multiply_pointwise(
+                name, 1.0, u_rel, effect, where, correlation="full", distribution="rectangular"
+            )
+
+    def spectral_input(
+        self, name: str, stated: InputEstimate | Curve, effect: str, unit: str = "1"
+    ) -> Equation:
+        """Return a function that gives a quantity of the bench file at each point's wavelength.
+
+        All points share its error.
+        """
+        if isinstance(stated, InputEstimate):
+            single = input_from_estimate(name, stated, effect, unit)
+            return lambda x, rows: x(single)
+        known_nm, entry = self.index.wavelengths_nm, self.index.wavelength
+        curve = Input.of(
+            name,
+            *stated.at(known_nm),
+            unit=unit,
+            labels=np.array([f"{each:g} nm" for each in known_nm]),
+            correlation="full",
+            effect=effect,
+        )
+        return lambda x, rows: x(curve, entry[rows])
 
     def multiply_by_estimate(
         self,
@@ -123,19 +191,24 @@ class EquationBuilder:
             effect=effect,
             scope="bench" if groups is None else "run",
         )
-        index = np.where(where, index, UNUSED)
-        if divide:
-            self.multiply(lambda x, rows: 1 / x(quantity, index[rows]))
-        else:
-            self.multiply(lambda x, rows: x(quantity, index[rows]))
+        self._multiply_by_input(quantity, np.where(where, index, UNUSED), divide)
 
     def multiply_pointwise(
-        self, name: str, value: Floats, u: Floats, effect: str, where: Mask, **details: Any
+        self,
+        name: str,
+        value: Floats | float,
+        u: Floats,
+        effect: str,
+        where: Mask,
+        divide: bool = False,
+        **details: Any,
     ) -> None:
-        """Multiply the points in `where` by a factor that has its own value and u at each.
+        """Multiply the points in `where` by a factor with its own value and u at each, or `divide`.
 
         The errors are independent, unless `details`, further fields of `Input`, has a correlation.
         """
+        if not where.any():
+            return
         value, u = np.where(where, value, 1.0), np.where(where, u, 0.0)
         if "correlation" not in details:
             # Labelled by point, so that repeated runs share the error of a point's correction.
@@ -143,5 +216,10 @@ class EquationBuilder:
         quantity = Input.of(
             name, with_neutral(value, 1.0), with_neutral(u, 0.0), effect=effect, **details
         )
-        index = entry_per_point(where)
-        self.multiply(lambda x, rows: x(quantity, index[rows]))
+        self._multiply_by_input(quantity, entry_per_point(where), divide)
+
+    def _multiply_by_input(self, quantity: Input, entry: Ints, divide: bool) -> None:
+        if divide:
+            self.multiply(lambda x, rows: 1 / x(quantity, entry[rows]))
+        else:
+            self.multiply(lambda x, rows: x(quantity, entry[rows]))

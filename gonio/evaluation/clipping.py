@@ -45,7 +45,8 @@ def _rays_mm(radius_mm: float, u_mm: float) -> Floats:
 
 def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
     """Add the component `clipping` at the points where the spot may cross an edge."""
-    optics, size_mm = builder.bench.optics, builder.context.size_mm
+    optics, sample = builder.bench.optics, builder.context.sample
+    size_mm = sample.size_mm if sample else None
     if builder.bench.reads_radiance or not optics.u_centring_mm:
         return
     geometry, points, radius_mm = alignment.geometry, builder.points, optics.spot_diameter_mm / 2
@@ -57,7 +58,7 @@ def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
     to_source, to_detector = geometry.beams[angles_row].swapaxes(0, 1)  # each (views, 3)
     cos_theta_i = to_source[:, 2]
     extent_mm = (radius_mm + _MAX_OFFSET_U * optics.u_centring_mm) / cos_theta_i
-    views_at_risk = np.flatnonzero(extent_mm > to_edge_mm)
+    views_at_risk = np.flatnonzero((extent_mm > to_edge_mm) & points.requested[first])
     if not len(views_at_risk):
         return
     rays_mm = _rays_mm(radius_mm, optics.u_centring_mm)
@@ -65,24 +66,25 @@ def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
     for at in views_at_risk:
         # Where each ray meets the sample, with the shape (3, offsets, rays). In `einsum`, a is the
         # lab's y or z, x a component in the sample's frame, o an offset and r a ray.
-        spot_mm = np.einsum("ax,aor->xor", geometry.spot_shift[angles_row[at]], rays_mm)
+        spot_mm = np.einsum("ax,aor->xor", geometry.spot_shift[angles_row[at], :2], rays_mm)
         # A ray is out of view if it lands too far from the detector's line of sight.
         along_mm = np.tensordot(to_detector[at], spot_mm, 1)
         lost = np.sum(spot_mm**2, axis=0) - along_mm**2 > optics.field_of_view_mm**2 / 4
         lost |= _off_sample(spot_mm[:2] + position_mm[at, :, None, None], size_mm)
         u[at] = _u_of_loss(lost.mean(axis=1))
     if u.any():
-        ones = np.ones(len(view))
+        at_risk = u[view] > 0
         builder.multiply_pointwise(
-            "clipping", ones, u[view], "centring", u[view] > 0, correlation="full"
+            "clipping", 1.0, u[view], "centring", at_risk, correlation="full"
         )
+        builder.mark_bounded("centring", at_risk)
 
 
 def _u_of_loss(losses: Floats) -> float:
-    """Return a standard uncertainty for a loss that is mostly zero and sometimes large.
+    """Return a bound on a loss that is mostly zero and sometimes large, to be used as its u.
 
     It is the root mean square, or if that is too small, the u whose 95 % interval holds 95 % of
-    the equally likely `losses`.
+    the equally likely `losses`. The second is no standard deviation, so it counts as bounded.
     """
     rms = math.sqrt(np.mean(losses**2))
     return max(rms, float(np.quantile(losses, COVERAGE)) / _COVERAGE_FACTOR)

@@ -12,14 +12,14 @@ reproducibility:
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gonio.model.arrays import Floats, Ints, Mask
+from gonio.model.arrays import Floats, Ints
 from gonio.model.flags import Flag
 from gonio.model.quantities import Quantity
-from gonio.model.results import STOKES_OUTPUTS, Results
+from gonio.model.results import EFFECT_COLUMNS, STOKES_OUTPUTS, Results
 from gonio.uncertainty.budget import Budget, Component
 from gonio.uncertainty.dual import Dual, Use
 from gonio.uncertainty.inputs import UNUSED, Input
@@ -54,21 +54,24 @@ def combine(repetitions: Sequence[Repetition]) -> Results:
     flags[budgets[first.measurand].value < 0] |= Flag.NEGATIVE
     # Nothing was measured at the mean of the runs' times, and their clocks need not share a zero.
     time_s = np.full(len(flags), np.nan)
-    return Results(first.points, first.measurand, budgets, flags, _not_evaluated(runs), time_s)
+    masks = {name: _in_any(runs, name) for name in EFFECT_COLUMNS}
+    return Results(first.points, first.measurand, budgets, flags, time_s=time_s, **masks)
 
 
-def _not_evaluated(runs: Sequence[Results]) -> dict[str, Mask]:
-    """Return where any run lacks each effect. Two values at a point give its reproducibility."""
-    missing = {}
-    for effect in dict.fromkeys(effect for run in runs for effect in run.not_evaluated):
-        where = np.any(
-            [run.not_evaluated[effect] for run in runs if effect in run.not_evaluated], axis=0
-        )
+def _in_any(runs: Sequence[Results], column: str) -> Any:
+    """Return where any run lists each effect in a column such as `not_evaluated`.
+
+    Two values at a point give its reproducibility.
+    """
+    listed = [getattr(run, column) for run in runs]
+    found = {}
+    for effect in dict.fromkeys(effect for masks in listed for effect in masks):
+        where = np.any([masks[effect] for masks in listed if effect in masks], axis=0)
         if effect == REPRODUCIBILITY:
             where &= np.isfinite([run.budget.value for run in runs]).sum(axis=0) < 2
         if where.any():
-            missing[effect] = where
-    return missing
+            found[effect] = where
+    return found
 
 
 def difference(later: Repetition, earlier: Repetition) -> Budget:

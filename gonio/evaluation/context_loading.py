@@ -5,14 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from gonio.config.bench import Bench
+from gonio.config.fields import Curve
 from gonio.config.scan import Scan
 from gonio.errors import RefusedError
 from gonio.evaluation.bench_effects import check_components
 from gonio.evaluation.context import Context
-from gonio.evaluation.polarization import curve_at
 from gonio.evaluation.sample_effects import fluorescence_correction
 from gonio.evaluation.standard_loading import load_standard
 from gonio.evaluation.tabulated import TabulatedSpectra
+from gonio.model.arrays import Floats
 from gonio.model.points import Points
 from gonio.model.quantities import quantity_named
 from gonio.storage.runfile import HDF5_MAGIC, read_run
@@ -43,6 +44,8 @@ def context_for(
         raise scan.files.refuse(("reference",), cause)
     check_components(bench)
     uniformity_rel = _note_calibrations(bench, scan, notes)
+    measurable = points.take((points.refusal == "") & (points.parent < 0))
+    _check_curves(bench, measurable, scan)
     if scan is None:
         return Context(bench, points, bench.optics.bandwidth_nm, quantity_named(quantity))
     if scan.reference and not bench.is_relative:
@@ -52,9 +55,11 @@ def context_for(
         raise scan.files.refuse(("sample", "stokes"), cause)
     settings, sample, fluorescence = scan.scan, scan.sample, None
     if name := sample.fluorescence:
+        if sample.fluorescent is False:
+            cause = "is false, but the sample has a table of its fluorescence"
+            raise scan.files.refuse(("sample", "fluorescent"), cause)
         fluorescence = read_fluorescence(scan.files.read(name, "sample", "fluorescence"), name)
         notes += [f"{name}: {note}" for note in fluorescence.notes]
-    measurable = points.take(points.refusal == "")
     scanned_deg = (measurable if len(measurable) else points).angles_deg
     context = Context(
         bench=bench,
@@ -62,13 +67,12 @@ def context_for(
         bandwidth_nm=settings.bandwidth_nm or bench.optics.bandwidth_nm,
         quantity=quantity_named(quantity),
         slopes=settings.slopes,
-        slope_step_deg=settings.slope_step_deg,
         target_u_rel=settings.target_u_rel,
         uniformity_rel=uniformity_rel,
         standard=load_standard(scan, scanned_deg, notes),
         stokes=_load_stokes(scan, notes),
         fluorescence=fluorescence,
-        size_mm=sample.size_mm,
+        sample=sample,
     )
     if len(measurable):
         _check_tables(context, measurable)
@@ -112,6 +116,32 @@ def _load_stokes(scan: Scan, notes: list[str]) -> TabulatedSpectra | None:
     return TabulatedSpectra(name, points.angles_deg, points.wavelength_nm, columns[rows])
 
 
+def _check_curves(bench: Bench, points: Points, scan: Scan | None) -> None:
+    """Refuse points beyond a curve of the bench file that their evaluation needs."""
+    wavelength_nm, is_stokes = points.wavelength_nm, "stokes" in points.polarization[:1]
+    needed: list[tuple[tuple[str, ...], object, Floats]] = [
+        (("optics", "wavelength_error_nm"), bench.optics.wavelength_error_nm, wavelength_nm)
+    ]
+    if bench.analyzer and is_stokes:
+        needed.append(
+            (("analyzer", "retardance_deg"), bench.analyzer.retardance_deg, wavelength_nm)
+        )
+    for name, detector in bench.detectors.items():
+        own_nm = wavelength_nm[points.detector == name]
+        keys = ("efficiency", "spectral_stray_rel", *(() if is_stokes else ("polarization",)))
+        needed += [(("detectors", name, key), getattr(detector, key), own_nm) for key in keys]
+    if scan and scan.sample.fluorescence and not bench.monochromatic_source:
+        for name, source in bench.sources.items():
+            own_nm = wavelength_nm[points.source == name]
+            needed.append((("sources", name, "spectrum"), source.spectrum, own_nm))
+    for key_path, stated, own_nm in needed:
+        if isinstance(stated, Curve):
+            low_nm, high_nm = stated.wavelength_nm[0], stated.wavelength_nm[-1]
+            if len(outside_nm := own_nm[(own_nm < low_nm) | (own_nm > high_nm)]):
+                cause = f"covers {low_nm:g} to {high_nm:g} nm, not {outside_nm[0]:g} nm"
+                raise bench.files.refuse(key_path, f"{cause}, and is never extrapolated")
+
+
 def _check_tables(context: Context, points: Points) -> None:
     """Refuse points that the standard, the fluorescence or the polarization data do not cover."""
     if context.standard:
@@ -124,6 +154,5 @@ def _check_tables(context: Context, points: Points) -> None:
         return
     for name, detector in context.bench.detectors.items():
         own = points.take(points.requested & (points.detector == name))
-        if detector.polarization and len(own):
-            curve_at(detector.polarization, own.wavelength_nm, f"detectors.{name}.polarization")
+        if detector.senses_polarization and len(own):
             context.stokes.at(own.angles_deg, own.wavelength_nm)

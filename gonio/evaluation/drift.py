@@ -21,7 +21,7 @@ class DriftEstimator:
     def __init__(self) -> None:
         self._total_change = self._total_duration_s = 0.0
         self._pairs = 0
-        self._residual_sum = self._noise_sum = 0.0
+        self._residual_sum = self._noise_sum = self._largest_noise = 0.0
 
     def add(self, change: float, noise_variance: float, duration_s: float) -> None:
         """Record a change of the signal over an interval, with its variance from noise alone."""
@@ -38,6 +38,7 @@ class DriftEstimator:
         self._noise_sum += noise_variance / duration_s
         self._total_change += change
         self._total_duration_s += duration_s
+        self._largest_noise = max(self._largest_noise, noise_variance)
         self._pairs += 1
 
     @property
@@ -49,6 +50,12 @@ class DriftEstimator:
     def variance_per_s(self) -> float:
         """The rate q, in the square of the change's unit per second."""
         return max(self._residual_sum - self._noise_sum, 0.0) / self.dof
+
+    @property
+    def trend_per_s(self) -> float:
+        """The mean rate of change if the intervals follow each other, or 0 if it may be noise."""
+        is_significant = self._total_change**2 > 9 * self._largest_noise
+        return self._total_change / self._total_duration_s if is_significant else 0.0
 
     @property
     def exceeds_noise(self) -> bool:

@@ -16,8 +16,8 @@ Basic et al. 2023, equations 2 to 4. The factors, and the corrections that multi
   attenuator's transmission Tf; the standard's BRDF fref; drift and stray light.
 - `alignment`: the cosine, with the errors of the angles and of the beam's centring, and the
   finite-aperture factor Cf from `aperture`.
-- `clipping`, `spectral`, `aperture_averaging`, `sample_effects` and `polarization`: corrections
-  near 1.
+- `clipping`, `spectral`, `angular_effects`, `stray_light`, `sample_effects` and `polarization`:
+  corrections near 1. Most depend on the sample, so are estimated from the `preliminary` results.
 
 In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
 (see `builder`).
@@ -25,20 +25,22 @@ In a factor, `x(input, entries)` gives an input's value, and `rows` selects the 
 
 import numpy as np
 
-from gonio.evaluation import bench_effects, sample_effects, spectral
+from gonio.evaluation import bench_effects, sample_effects, stray_light
 from gonio.evaluation.alignment import Alignment
-from gonio.evaluation.aperture_averaging import add_angular_effects
-from gonio.evaluation.builder import EquationBuilder, input_from_estimate
+from gonio.evaluation.angular_effects import add_angular_effects
+from gonio.evaluation.builder import EquationBuilder
 from gonio.evaluation.clipping import add_clipping
 from gonio.evaluation.context import Context
+from gonio.evaluation.limits import Limits
 from gonio.evaluation.polarization import (
     add_detector_polarization,
     doubled_s_angle_rad,
     stokes_vector,
 )
+from gonio.evaluation.preliminary import Preliminary
 from gonio.evaluation.ratio import SignalRatios
 from gonio.evaluation.signals import AveragedSignals
-from gonio.model.arrays import Floats
+from gonio.evaluation.spectral import add_spectral_effects
 from gonio.uncertainty.dual import ALL, Number, Rows, Variables, best_estimates
 
 
@@ -47,7 +49,7 @@ class MeasurementEquation:
 
     Attributes:
         name: The column of the measured quantity, such as "brdf".
-        builder: The factors, and the effects that could not be evaluated.
+        builder: The factors, and how each effect is accounted for.
     """
 
     def __init__(self, context: Context, signals: AveragedSignals) -> None:
@@ -62,14 +64,10 @@ class MeasurementEquation:
         analyzer = context.bench.analyzer
         if builder.points.polarization[0] == "stokes" and analyzer:
             stated = analyzer.retardance_deg
-            self._retardance = input_from_estimate("retardance", stated, "polarization", "deg")
+            self._retardance = builder.spectral_input("retardance", stated, "polarization", "deg")
 
         self._add_bench_factors(alignment)
         self._add_value_dependent_factors(alignment)
-        if self._retardance is None:
-            # The points that were added for the slopes do not get this correction, so it must
-            # come after the slopes have been taken.
-            add_detector_polarization(builder, self._stokes_rotation_rad)
         builder.mark_not_evaluated("reproducibility")  # it takes several runs: see `combining`
         bench_effects.add_components(builder)
 
@@ -83,23 +81,23 @@ class MeasurementEquation:
             bench_effects.add_solid_angle(builder)
         bench_effects.add_detectors(builder)
         bench_effects.add_stray_light(builder)
+        stray_light.subtract_from_spectra(builder)
         builder.multiply(alignment.sample_factor)
         add_clipping(builder, alignment)
 
     def _add_value_dependent_factors(self, alignment: Alignment) -> None:
         """Add the corrections that need the results, which the factors so far approximate."""
         builder = self.builder
-        value, noise_rel = self.measurand(best_estimates, ALL), self._noise_rel()
-        neighbours = spectral.spectral_neighbours(builder.points, builder.context.bandwidth_nm)
-        spectral.add_wavelength(builder, neighbours, value)
-        if builder.bench.optics.bandwidth_correction:
-            incident = self._ratios.incident_signal(best_estimates, ALL, state=0)
-            spectral.add_bandwidth(builder, neighbours, value, noise_rel, incident)
-        else:
-            builder.mark_not_evaluated("bandwidth")
-        add_angular_effects(builder, alignment, value, noise_rel)
-        sample_effects.add_uniformity(builder, value)
-        sample_effects.add_fluorescence(builder, value)
+        results = Preliminary(builder, self.measurand(best_estimates, ALL))
+        limits = Limits(builder.context, builder.points, results.value)
+        add_spectral_effects(builder, results, limits)
+        add_angular_effects(builder, alignment, results, limits)
+        stray_light.add_bounds(builder, results, limits.is_neutral)
+        sample_effects.add_uniformity(builder, results.value)
+        sample_effects.add_fluorescence(builder, results.value)
+        sample_effects.add_stated_components(builder)
+        if self._retardance is None:
+            add_detector_polarization(builder, results, limits, self._stokes_rotation_rad)
 
     def __call__(self, x: Variables, rows: Rows) -> dict[str, Number]:
         """Evaluate all outputs, by the names of their columns.
@@ -130,14 +128,5 @@ class MeasurementEquation:
         In each case, element 0 is the ratio from which the measurand follows.
         """
         if self._retardance:
-            return stokes_vector(ratios, x(self._retardance), self._stokes_rotation_rad[rows])
+            return stokes_vector(ratios, self._retardance(x, rows), self._stokes_rotation_rad[rows])
         return ratios if len(ratios) == 1 else [(ratios[0] + ratios[1]) / 2]
-
-    def _noise_rel(self) -> Floats:
-        """Return the reflected signal's relative noise, which a point's neighbours do not share."""
-        signals = self.builder.signals
-        light, dark, rows = signals.reflected.light, signals.reflected.dark, signals.reflected_row
-        # `rows` is (states, N). The result is the noise of the mean over the states.
-        net = np.abs(light.value - dark.value[light.dark])
-        relative = np.hypot(light.u, dark.u[light.dark]) / np.where(net > 0, net, np.inf)
-        return np.asarray(np.sqrt(np.sum(relative[rows] ** 2, axis=0)) / len(rows))

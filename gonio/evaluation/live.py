@@ -8,13 +8,18 @@ from contextlib import suppress
 import numpy as np
 
 from gonio.evaluation.context import Context
+from gonio.evaluation.neighbours import (
+    PointIndex,
+    in_spectrum,
+    neighbouring_places,
+    spectral_neighbours,
+)
 from gonio.evaluation.reduction import Reducer
 from gonio.evaluation.results import evaluate_reduced
-from gonio.evaluation.slopes import neighbouring_views, points_at, view_grid
-from gonio.evaluation.spectral import spectral_neighbours
 from gonio.model.arrays import Mask
 from gonio.model.blocks import Block
 from gonio.model.flags import Flag
+from gonio.model.points import ANALYZED
 from gonio.model.results import Results
 
 _MAX_QUEUED = 1000  # blocks; their means take far less memory
@@ -109,13 +114,15 @@ class LiveEvaluator:
             return awaited
         if context.uniformity_rel is None and np.ptp(points.position_mm, axis=0).any():
             return np.ones_like(awaited)  # the spread over all positions enters every budget
-        near = spectral_neighbours(points, context.bandwidth_nm)
-        touched = awaited
-        for _ in range(2):  # the bandwidth's uncertainty looks two neighbours far
-            touched = touched | touched[near.below] | touched[near.above]
-        if context.slopes != "none":
-            views, view, wavelength_index = view_grid(points)
-            for others in neighbouring_views(context, views):
-                found = points_at(view, wavelength_index, others)
-                touched = touched | (awaited[found] & (found >= 0)).any(axis=0)
-        return touched
+        index = PointIndex(points)
+        spectral = spectral_neighbours(context, points, index, in_spectrum(context, points))
+        touched = awaited | np.any(awaited[spectral.rows] & (spectral.rows >= 0), axis=1)
+        sources = touched & spectral.estimated & spectral.measured
+        touched |= spectral.shared & np.isin(index.wavelength, index.wavelength[sources])
+        # A geometry's wavelengths share its derivatives and its polarization.
+        near = neighbouring_places(context, index)
+        open_place = np.isin(np.arange(len(near)), index.place[awaited])
+        changes = np.any((open_place[near] | open_place[:, None]) & (near >= 0), axis=1)
+        open_probes = points.parent[awaited & (points.polarization == ANALYZED)]
+        geometries = np.append(index.geometry[changes[index.place]], index.geometry[open_probes])
+        return touched | np.isin(index.geometry, geometries)

@@ -8,6 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from gonio.model.blocks import DARK, Block
+from gonio.model.points import Points
 
 
 def _hashable(number: float) -> float | None:
@@ -30,15 +31,19 @@ def gain_settings(block: Block) -> Hashable:
 class BlockMatcher:
     """An index of the blocks of one bracket, which must be given in the order of their numbers.
 
-    With `same_geometry`, a reflected block matches only readings of the standard in its geometry.
+    With `same_geometry`, a reflected block matches only readings of the standard in its geometry,
+    which for a probe is that of its parent among `points`.
 
     Attributes:
         dark_roles: The roles for which the bracket has any dark block.
     """
 
-    def __init__(self, blocks: list[Block], same_geometry: bool) -> None:
-        self._same_geometry = same_geometry
+    def __init__(self, blocks: list[Block], points: Points, same_geometry: bool) -> None:
+        self._points, self._same_geometry = points, same_geometry
         self._darks = {block.number: block for block in blocks if block.is_dark}
+        self._darks_by_settings: dict[Hashable, list[Block]] = defaultdict(list)
+        for block in self._darks.values():
+            self._darks_by_settings[gain_settings(block)].append(block)
         self.dark_roles = {block.role.removesuffix(DARK) for block in self._darks.values()}
         self._incidents: dict[Hashable, dict[float | None, list[Block]]] = defaultdict(dict)
         for block in blocks:
@@ -49,11 +54,25 @@ class BlockMatcher:
     def _match_key(self, block: Block, group: int) -> Hashable:
         """Return what an incident block must share with a reflected one."""
         geometry = block.asked_deg if self._same_geometry else None
+        if geometry and block.point >= 0 and (parent := self._points.parent[block.point]) >= 0:
+            geometry = tuple(self._points.angles_deg[parent].tolist())
         return group, block.source, block.detector, _hashable(block.wavelength_nm), geometry
 
     def dark(self, light: Block) -> Block | None:
         """Return the dark block that was taken for a block, if the bracket has it."""
         return self._darks.get(light.dark)
+
+    def darks_like(self, dark: Block) -> list[Block]:
+        """Return all dark blocks with the same settings as one of them."""
+        return self._darks_by_settings[gain_settings(dark)]
+
+    def dark_opposite(self, light: Block, dark: Block) -> Block | None:
+        """Return the nearest dark block like its own on the other side of a block, if any."""
+        for other in _around(self.darks_like(dark), light.number):
+            is_opposite = (other.number > light.number) != (dark.number > light.number)
+            if is_opposite and other.group == dark.group:
+                return other
+        return None
 
     def incidents(self, reflected: Block) -> list[tuple[float, list[Block]]]:
         """Return the terms whose sum is the incident signal for a reflected block.

@@ -158,6 +158,7 @@ def _settings_for(points: Points, section: object) -> dict[str, Any]:
     """Return a [scan] section for `points`, with the other keys of the file's own `section`."""
     settings = dict(section) if isinstance(section, dict) else {}
     settings.pop("positions_mm", None)
+    points = points.take(points.parent < 0)
     settings["geometries"] = np.unique(points.angles_deg, axis=0).tolist()
     settings["wavelengths_nm"] = np.unique(points.wavelength_nm).tolist()
     return settings

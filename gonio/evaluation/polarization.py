@@ -8,6 +8,11 @@ p. The correction is (Santourian et al. 2022, equation 14)
 P2 = (Ss − Sp)/(Ss + Sp) describes the detection path's responses, and M0 = (Ip − Is)/(Ip + Is) the
 reflected light. Both are taken in the lab's frame, in which s is vertical.
 
+M0 comes from the sample's Stokes table, or from probes. A probe is read through the analyzer's
+vertical polarizer, so its result over its parent's is q = (1 − M0)/(1 − P2 M0), whatever the
+retardance. Other wavelengths take M0 from the probes of their geometry (see `sharing`). With
+neither, the effect is bounded by the size of P2 times the largest M0 (see `limits`).
+
 A Stokes analysis needs no such correction. It turns a retarder of retardance δ to eight angles ϑ in
 front of a fixed polarizer, which passes the intensity I:
 
@@ -17,33 +22,24 @@ In a factor, `x(input, entries)` gives an input's value, and `rows` selects the 
 (see `builder`).
 """
 
+import math
+
 import numpy as np
 
-from gonio.config.fields import Curve, InputEstimate
-from gonio.errors import RefusedError
+from gonio.config.fields import InputEstimate
 from gonio.evaluation.builder import EquationBuilder, entry_per_point, with_neutral
+from gonio.evaluation.limits import Limits
+from gonio.evaluation.preliminary import Preliminary
+from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, share
 from gonio.geometry.frames import s_angles_deg
-from gonio.model.arrays import Floats, Ints
+from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.blocks import RETARDER_ANGLES_DEG
+from gonio.model.points import ANALYZED
 from gonio.uncertainty.dual import Number
 from gonio.uncertainty.inputs import Input
 
-
-def curve_at(curve: Curve, wavelength_nm: Floats, name: str) -> tuple[Floats, Floats]:
-    """Interpolate a curve of the bench file linearly, and return its values and their u.
-
-    Raises:
-        RefusedError: A wavelength is outside the curve. The message calls the curve `name`.
-    """
-    low, high = curve.wavelength_nm[0], curve.wavelength_nm[-1]
-    if (outside := (wavelength_nm < low) | (wavelength_nm > high)).any():
-        raise RefusedError(
-            f"{name} covers {low:g} to {high:g} nm, not {wavelength_nm[outside][0]:g} nm, "
-            "and is never extrapolated"
-        )
-    u = np.broadcast_to(curve.u, len(curve.value))
-    known_nm = curve.wavelength_nm
-    return np.interp(wavelength_nm, known_nm, curve.value), np.interp(wavelength_nm, known_nm, u)
+_LEAST_M0 = 0.01  # what a sample may have at other wavelengths, although its probes show none
+_STANDARD_M0 = 0.05  # the limit for a matte white standard
 
 
 def doubled_s_angle_rad(builder: EquationBuilder, rotation: Floats, angles_row: Ints) -> Floats:
@@ -56,42 +52,83 @@ def doubled_s_angle_rad(builder: EquationBuilder, rotation: Floats, angles_row: 
     return 2 * np.radians(reflected_deg)[angles_row]
 
 
-def add_detector_polarization(builder: EquationBuilder, rotation_rad: Floats) -> None:
-    """Multiply by fpol, with M0 from the sample's Stokes table. `rotation_rad` is 2ψr.
-
-    Without that table, or without the detector's P2, the effect is marked as not evaluated.
-    """
-    points, table = builder.points, builder.context.stokes
+def add_detector_polarization(
+    builder: EquationBuilder, results: Preliminary, limit: Limits, rotation_rad: Floats
+) -> None:
+    """Multiply by fpol, or bound it where M0 is not known. `rotation_rad` is 2ψr."""
+    points = builder.points
+    p2, u_p2 = np.zeros((2, len(points)))
+    senses = np.zeros(len(points), dtype=bool)
     for name, where in builder.detector_masks.items():
         detector = builder.bench.detectors[name]
-        if detector.polarization is None or table is None:
-            builder.mark_not_evaluated("polarization", where)
         if detector.polarization is None:
-            continue
-        residual = InputEstimate(value=1, u=detector.u_polarization_rel)
-        builder.multiply_by_estimate(f"polarization_{name}", residual, "polarization", where)
-        if table is None:
-            continue
-        corrected = where & points.requested
-        p2, u_p2, m0 = np.zeros((3, len(where)))
-        wavelength_nm, angle_rad = points.wavelength_nm[corrected], rotation_rad[corrected]
-        label = f"detectors.{name}.polarization"
-        p2[corrected], u_p2[corrected] = curve_at(detector.polarization, wavelength_nm, label)
-        s1, s2 = table.at(points.angles_deg[corrected], wavelength_nm).T
-        m0[corrected] = -(s1 * np.cos(angle_rad) - s2 * np.sin(angle_rad))
-        sensitivity = Input.of(
-            f"p2_{name}",
-            with_neutral(p2, 0),
-            with_neutral(u_p2, 0),
-            correlation="full",
-            effect="polarization",
-        )
-        _multiply_by_fpol(builder, sensitivity, entry_per_point(corrected), m0)
+            builder.mark_not_evaluated("polarization", where)
+        elif detector.senses_polarization:
+            residual = InputEstimate(value=1, u=detector.u_polarization_rel)
+            builder.multiply_by_estimate(f"polarization_{name}", residual, "polarization", where)
+            p2[where], u_p2[where] = detector.polarization.at(points.wavelength_nm[where])
+            senses |= where & points.requested
+    if not senses.any():
+        return
+    if builder.context.stokes is None:
+        m0, u_m0, known = _probed_m0(builder, results, p2, senses)
+    else:
+        m0, u_m0, known = np.zeros(len(points)), np.zeros(len(points)), senses
+        s1, s2 = builder.context.stokes.at(points.angles_deg[known], points.wavelength_nm[known]).T
+        m0[known] = -(s1 * np.cos(rotation_rad[known]) - s2 * np.sin(rotation_rad[known]))
+    for name, where in builder.detector_masks.items():
+        if (where & known).any():
+            _multiply_by_fpol(builder, name, p2, u_p2, m0, where & known)
+    size = np.hypot(p2, u_p2)
+    u = size * u_m0 / (1 - p2 * m0)
+    builder.multiply_pointwise("reflected_polarization", 1.0, u, "polarization", known & (u > 0))
+    largest = size * _largest_m0(builder, limit, size)
+    u = largest / np.maximum(1 - largest, 0.1) / math.sqrt(3)
+    builder.add_bound("polarization", u, senses & ~known)
 
 
-def _multiply_by_fpol(builder: EquationBuilder, p2: Input, entry: Ints, m0: Floats) -> None:
-    """Add the factor. This is a function of its own so that each detector's closure is separate."""
-    builder.multiply(lambda x, rows: 1 / (1 - x(p2, entry[rows]) * m0[rows]))
+def _largest_m0(builder: EquationBuilder, limit: Limits, p2: Floats) -> Floats:
+    """Return the limit on how much more polarized the reflected light is than the incident."""
+    largest = limit.polarization() + _STANDARD_M0 * builder.bench.is_relative
+    if "polarizer" not in builder.bench.instruments:
+        return largest
+    # The direct beam is fully polarized. Between s and p that cancels, to first order in P2.
+    return np.where(builder.points.polarization == "unpolarized", 2 * largest + p2, 2.0)
+
+
+def _probed_m0(
+    builder: EquationBuilder, results: Preliminary, p2: Floats, wanted: Mask
+) -> tuple[Floats, Floats, Mask]:
+    """Return M0 and its uncertainty from the probes, and at which `wanted` points they are known."""
+    points, geometry = builder.points, builder.index.geometry
+    probes = np.flatnonzero((points.polarization == ANALYZED) & points.requested[builder.parent])
+    parents = builder.parent[probes]
+    ratio = results.value[probes] / results.level[parents]
+    u_ratio = results.level[probes] / results.level[parents]
+    u_ratio *= np.hypot(results.noise_rel[probes], results.noise_rel[parents])
+    m0, variance = np.zeros((2, len(points), 1))
+    ratio = ratio.clip(0, 2 / (1 + p2[parents]))  # M0 lies between −1 and 1
+    m0[parents, 0] = (1 - ratio) / (1 - ratio * p2[parents])
+    variance[parents, 0] = np.minimum(u_ratio / (1 - ratio * p2[parents]) ** 2, 1) ** 2
+    sources = np.zeros(len(points), dtype=bool)
+    sources[parents] = True
+    known = wanted & np.isin(geometry, geometry[parents])
+    wavelength = points.wavelength_nm[:, None] / WAVELENGTH_SCALE_NM
+    for _ in range(3):  # M0 is linear in 1/f, and f itself needs the correction
+        level = results.level / (1 - p2 * m0[:, 0].clip(-1, 1))
+        least = np.array([_LEAST_M0])
+        share(m0, variance, sources, known & ~sources, geometry, level, wavelength, least)
+    return m0[:, 0].clip(-1, 1), np.sqrt(variance[:, 0].clip(0, 1)), known
+
+
+def _multiply_by_fpol(
+    builder: EquationBuilder, detector: str, p2: Floats, u_p2: Floats, m0: Floats, where: Mask
+) -> None:
+    """Add the factor for the points of one detector, whose P2 has one error at all wavelengths."""
+    value, u = (with_neutral(each * where, 0) for each in (p2, u_p2))
+    sensitivity = Input.of(f"p2_{detector}", value, u, correlation="full", effect="polarization")
+    entry = entry_per_point(where)
+    builder.multiply(lambda x, rows: 1 / (1 - x(sensitivity, entry[rows]) * m0[rows]))
 
 
 def stokes_vector(

@@ -2,11 +2,13 @@
 
 The net signal of a block, reflected or incident, is
 
-    S = (light − dark − dark drift) / (G · cG · cR · (monitor − monitor's dark) / cM)
+    S = (light − dark − dark drift) / (G · cG · cR · (1 + a x) · (monitor − monitor's dark) / cM)
 
 G is the preamplifier's nominal gain. cG, cR and cM are calibration factors near 1 for that gain,
 for the meter's range and for the monitor's range. All blocks read with one setting share its
-factor, so it cancels where both signals use the same. The dark drift is zero with an uncertainty.
+factor, so it cancels where both signals use the same. a is the non-linearity within a range, and x
+the light plus the dark, as a fraction of the range. The dark may be interpolated between two blocks,
+and its drift is zero with an uncertainty (see `darks`).
 
 Si is a weighted sum of incident signals, with the weights from `reduction`. On a relative bench the
 standard's signal takes its place.
@@ -22,13 +24,16 @@ import numpy as np
 
 from gonio.config.bench import Bench
 from gonio.config.optics import Factors
-from gonio.evaluation.builder import EquationBuilder, with_neutral
+from gonio.evaluation.builder import EquationBuilder, input_from_estimate, with_neutral
 from gonio.evaluation.signals import BeamMeans, BlockMeans
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.uncertainty.dual import Number, Rows, Variables
 from gonio.uncertainty.inputs import UNUSED, Input
 
 _BEAMS = ("reflected", "incident")
+# Of the variance from a dark's drift, the part that the blocks which use it have in common.
+_SHARED_DARK_DRIFT = 0.75
+_SPREAD_OF_UNKNOWN_X = 1 / math.sqrt(6)  # of the difference between two fractions from 0 to 1
 
 # A factor for incident or reference signals, as a function of their rows among the means.
 IncidentFactor = Callable[[Variables, Ints], Number]
@@ -39,48 +44,56 @@ class _NetSignalEquation:
 
     def __init__(self, name: str, means: BeamMeans, unit: str) -> None:
         light, dark = means.light, means.dark
-        self.means = light
+        self.means, self.beam = light, means
 
         def noise_input(name: str, value: Floats, u: Floats, dof: Floats, blocks: Ints) -> Input:
             return Input(name, value, u, dof, unit, "A", labels=blocks, effect="noise", scope="run")
 
         self._light = noise_input(name, light.value, light.u, light.dof, light.block)
-        self._dark = self._monitor_dark = self._dark_drift = None
+        self._dark = self._monitor_dark = None
         if len(dark.block) > 1:  # more than the neutral row
             self._dark = noise_input(f"{name}_dark", dark.value, dark.u, dark.dof, dark.block)
         if dark.monitor.any() or dark.u_monitor.any():
             self._monitor_dark = noise_input(
                 f"{name}_monitor_dark", dark.monitor, dark.u_monitor, dark.dof, dark.block
             )
+        self._interpolates = bool(light.other_share.any())
+        # Errors in units of each row's `u_dark_drift`, with the entry for each row.
+        self._dark_drifts: list[tuple[Input, Ints]] = []
         if light.u_dark_drift.any():
-            self._dark_drift = Input.of(
-                f"{name}_dark_drift",
-                0,
-                light.u_dark_drift,
-                unit=unit,
-                type="A",
-                labels=light.block,
-                effect="drift",
-                scope="run",
-            )
+            for part, share, labels, entry in (
+                ("drift", _SHARED_DARK_DRIFT, dark.block, light.dark),
+                ("flicker", 1 - _SHARED_DARK_DRIFT, light.block, np.arange(len(light.block))),
+            ):
+                u = np.full(len(labels), math.sqrt(share))
+                error = Input.of(
+                    f"{name}_dark_{part}", 0, u, labels=labels, effect="dark", scope="run"
+                )
+                self._dark_drifts.append((error, entry))
         self._gain = np.nan_to_num(light.gain_v_per_a, nan=1.0)
         # Calibration factors: the input, its entry for each row, and whether it is the monitor's.
         self.factors: list[tuple[Input, Ints, bool]] = []
+        self.nonlinearities: list[tuple[Input, Floats]] = []  # a, and x for each row
 
     def __call__(self, x: Variables, row: Ints) -> Number:
         """Evaluate S for the given rows of the means."""
         dark_row = self.means.dark[row]
         signal, divisor = x(self._light, row), self.means.monitor[row]
-        if self._dark:
+        if self._dark and self._interpolates:
+            share, other = self.means.other_share[row], x(self._dark, self.means.other_dark[row])
+            signal = signal - x(self._dark, dark_row) * (1 - share) - other * share
+        elif self._dark:
             signal = signal - x(self._dark, dark_row)
-        if self._dark_drift:
-            signal = signal - x(self._dark_drift, row)
+        for error, entry in self._dark_drifts:
+            signal = signal - x(error, entry[row]) * self.means.u_dark_drift[row]
         if self._monitor_dark:
             divisor = divisor - x(self._monitor_dark, dark_row)
         divisor = divisor * self._gain[row]
         for quantity, entry, of_monitor in self.factors:
             factor = x(quantity, entry[row])
             divisor = divisor / factor if of_monitor else divisor * factor
+        for nonlinearity, fraction in self.nonlinearities:
+            divisor = divisor * (1 + x(nonlinearity) * fraction[row])
         return signal / divisor
 
 
@@ -104,7 +117,12 @@ class SignalRatios:
         self.incident = _NetSignalEquation(name, self._signals.incident, unit)
         self.incident_factor: IncidentFactor | None = None
         for name, where in builder.detector_masks.items():
-            self._add_setting_factors(name, where)
+            in_use = (
+                _rows_in_use(self.reflected.means, self._signals.reflected_row, where),
+                _rows_in_use(self.incident.means, self._signals.incident_row, where),
+            )
+            self._add_setting_factors(name, where, in_use)
+            self._add_nonlinearity(name, where, in_use)
 
     def __call__(self, x: Variables, rows: Rows) -> list[Number]:
         """Evaluate Sr/Si, once for each state of polarization."""
@@ -125,14 +143,28 @@ class SignalRatios:
             parts.append(self.incident(x, row[rows]) * factor)
         return sum(parts[1:], parts[0])
 
-    def _add_setting_factors(self, name: str, where: Mask) -> None:
+    def _add_nonlinearity(self, name: str, where: Mask, in_use: tuple[Mask, Mask]) -> None:
+        """Add one detector's non-linearity within a range, or bound it if no range is known."""
+        builder = self._builder
+        if (stated := builder.bench.detectors[name].nonlinearity_rel) is None:
+            builder.mark_not_evaluated("linearity", where)
+            return
+        nonlinearity = input_from_estimate(f"nonlinearity_{name}", stated, "linearity")
+        unknown = []
+        for beam, mask in zip((self.reflected, self.incident), in_use, strict=True):
+            light, dark = beam.means, beam.beam.dark
+            full_scale = np.where(light.channel < 0, light.range, beam.beam.of_spectra(np.max))
+            full_scale = np.where(full_scale > 0, full_scale, np.nan)
+            fraction = (np.abs(light.value) + np.abs(dark.value[light.dark])) / full_scale
+            unknown.append(np.isnan(fraction) * 1.0)
+            beam.nonlinearities.append((nonlinearity, np.nan_to_num(fraction).clip(0, 1.1) * mask))
+        lacking = self._signals.reflected_mean(unknown[0]) + self._signals.incident_mean(unknown[1])
+        u = math.hypot(stated.value, stated.standard_u) * _SPREAD_OF_UNKNOWN_X
+        builder.add_bound("linearity", np.full(len(where), u), where & (lacking != 0), name)
+
+    def _add_setting_factors(self, name: str, where: Mask, in_use: tuple[Mask, Mask]) -> None:
         """Add the calibration factors of one detector's gains and ranges."""
-        detector, signals = self._builder.bench.detectors[name], self._signals
-        beams = (self.reflected, self.incident)
-        in_use = (
-            _rows_in_use(self.reflected.means, signals.reflected_row, where),
-            _rows_in_use(self.incident.means, signals.incident_row, where),
-        )
+        detector, beams = self._builder.bench.detectors[name], (self.reflected, self.incident)
         u_gain, u_range = detector.u_gain_ratio_rel, detector.u_range_ratio_rel
         for kind, column, u_ratio, measured, effect in (
             ("gain", "gain_v_per_a", u_gain, detector.gain_factors, "gain-ratio"),
@@ -144,7 +176,8 @@ class SignalRatios:
             if kind == "monitor_range" and np.isnan(settings[0][in_use[0]]).all():
                 continue
             if u_ratio is None and measured is None:
-                if kind == "range" or (kind == "gain" and detector.preamp):
+                has_ranges = not self._builder.bench.detector_kind(name).sets_own_exposure
+                if (kind == "range" and has_ranges) or (kind == "gain" and detector.preamp):
                     self._builder.mark_not_evaluated(effect, where)
                 continue
             # Where the setting was not recorded, each beam counts as having one of its own:

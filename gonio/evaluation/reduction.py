@@ -41,6 +41,7 @@ class _Ratio:
     incidents: list[tuple[int, float]]  # the row among the incident means, and its weight
     bracket: int
     aperture_c: float
+    room_c: float
     monochromator_nm: float
     flags: Flag
     readings: int
@@ -84,7 +85,7 @@ class Reducer:
     def __init__(self, bench: Bench, points: Points, same_geometry: bool = False) -> None:
         self._bench, self.points, self._same_geometry = bench, points, same_geometry
         self._kinds = {name: bench.detector_kind(name) for name in bench.detectors}
-        self._reflected, self._incident = BlockAverager(), BlockAverager()
+        self._reflected, self._incident = (BlockAverager(bench.detectors) for _ in range(2))
         self._poses: dict[MeasuredPose, int] = {}  # each with its row
         # By point, then by state of polarization.
         self._ratios: dict[int, dict[int, _Ratio]] = defaultdict(dict)
@@ -129,7 +130,7 @@ class Reducer:
     def _reduce(self, flags: Flag) -> None:
         """Turn the open blocks into ratios, which get `flags` besides their own."""
         blocks = [self._open_blocks[number] for number in sorted(self._open_blocks)]
-        matcher = BlockMatcher(blocks, self._same_geometry)
+        matcher = BlockMatcher(blocks, self.points, self._same_geometry)
         # By source and detector, then by the row of the earlier incident mean.
         pairs: dict[tuple[str, str], dict[int, _IncidentPair]] = defaultdict(dict)
         for block in blocks:
@@ -181,6 +182,7 @@ class Reducer:
             incidents=[],
             bracket=bracket,
             aperture_c=block.aperture_c,
+            room_c=block.room_c,
             monochromator_nm=block.monochromator_nm,
             flags=net.flags,
             readings=count,
@@ -275,6 +277,7 @@ class Reducer:
             drift_scale=np.mean([[r.drift_scale for r in state] for state in ratios], axis=0),
             bracket=np.array([ratio.bracket for ratio in middle]),
             aperture_c=np.array([ratio.aperture_c for ratio in middle]),
+            room_c=np.array([ratio.room_c for ratio in middle]),
             monochromator_nm=np.array([ratio.monochromator_nm for ratio in middle]),
             flags=np.bitwise_or.reduce([[int(ratio.flags) for ratio in state] for state in ratios]),
             time_s=np.average(

@@ -24,6 +24,8 @@ from gonio.uncertainty.dual import ALL, dual_variables
 from gonio.uncertainty.inputs import UNUSED
 from gonio.uncertainty.montecarlo import MonteCarlo, monte_carlo
 
+_MATTERS_ABOVE_U = 0.5
+
 
 def evaluate_blocks(context: Context, blocks: Iterable[Block], draws: int | None = None) -> Results:
     """Evaluate a run's blocks, in the order of their reading. Only closed brackets count."""
@@ -62,28 +64,43 @@ def evaluate_signals(
 
     equation = MeasurementEquation(context, signals)
     budgets = {key: Budget.of(each) for key, each in equation(dual_variables, ALL).items()}
-    count = int(np.searchsorted(signals.point, size))  # the others only served for slopes
+    count = int(np.searchsorted(signals.point, size))  # the others only served the budget
     measured = signals.point[:count]
     rows = np.full(size, UNUSED)  # each requested point's row in the equation
     rows[measured] = np.arange(count)
-    flags[measured] = _flags(equation.builder, budgets, name)[:count]
+    builder, budget = equation.builder, budgets[name]
+    # A lacking effect matters if it could be a noticeable part of the uncertainty.
+    serious = {
+        effect: size_rel * np.abs(budget.value) > _MATTERS_ABOVE_U * budget.u
+        for effect, size_rel in builder.gaps.items()
+    }
+    for where in serious.values():
+        builder.flags[where] |= Flag.INCOMPLETE_BUDGET
+    flags[measured] = _flags(builder, budgets, name)[:count]
     time_s[measured] = signals.time_s[:count]
-    equation.builder.mark_not_evaluated("noise", (signals.flags & Flag.SINGLE_READING) > 0)
+    builder.mark_not_evaluated("noise", (signals.flags & Flag.SINGLE_READING) > 0)
     budgets = {key: budget.placed(rows, size) for key, budget in budgets.items()}
-    results = Results(points, name, budgets, flags, _not_evaluated(equation.builder, rows), time_s)
+    results = Results(
+        points,
+        name,
+        budgets,
+        flags,
+        _by_requested_point(builder.not_evaluated, rows),
+        time_s,
+        bounded=_by_requested_point(builder.bounded, rows),
+        incomplete=_by_requested_point(serious, rows),
+    )
     if draws is None:
         return results
     return _with_monte_carlo(results, monte_carlo(equation.measurand, count, draws), rows)
 
 
-def _not_evaluated(builder: EquationBuilder, rows: Ints) -> dict[str, Mask]:
-    """Return the requested points that lack each effect, in the order of `EFFECTS`."""
-    missing = {
-        effect: np.append(builder.not_evaluated[effect], False)[rows]
-        for effect in EFFECTS
-        if effect in builder.not_evaluated
+def _by_requested_point(masks: dict[str, Mask], rows: Ints) -> dict[str, Mask]:
+    """Return masks of the measured points as masks of the requested ones, in order of `EFFECTS`."""
+    placed = {
+        effect: np.append(masks[effect], False)[rows] for effect in EFFECTS if effect in masks
     }
-    return {effect: where for effect, where in missing.items() if where.any()}
+    return {effect: where for effect, where in placed.items() if where.any()}
 
 
 def _with_monte_carlo(results: Results, drawn: MonteCarlo, rows: Ints) -> Results:
@@ -101,17 +118,10 @@ def _with_monte_carlo(results: Results, drawn: MonteCarlo, rows: Ints) -> Result
 
 def _flags(builder: EquationBuilder, budgets: dict[str, Budget], name: str) -> NDArray[np.int64]:
     """Return the flags of the measured points: those of the readings, and those of the results."""
-    budget, flags = budgets[name], builder.signals.flags.copy()
+    budget, flags = budgets[name], builder.flags
     flags[budget.value < 0] |= Flag.NEGATIVE
     if target := builder.context.target_u_rel:
         flags[budget.u_from(is_statistical) > target * abs(budget.value)] |= Flag.ABOVE_TARGET
     if dop := budgets.get("dop"):
         flags[dop.value < 3 * dop.u] |= Flag.DOP_NEAR_ZERO
-    for detector, where in builder.detector_masks.items():
-        curve = builder.bench.detectors[detector].signature_sr
-        if curve and builder.context.quantity.per_solid_angle:
-            floor = np.interp(
-                builder.points.wavelength_nm, curve.wavelength_nm, curve.value, left=0, right=0
-            )
-            flags[where & (budget.value < floor)] |= Flag.BELOW_SIGNATURE
     return flags

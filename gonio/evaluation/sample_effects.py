@@ -1,4 +1,4 @@
-"""The correction for the sample's fluorescence, and the uncertainty from its non-uniformity.
+"""The correction for the sample's fluorescence, and the components that its scan file states.
 
 Under broadband light, a fluorescent sample emits at the wavelength λ some light that it absorbed at
 others, and converts some of the light at λ away. With the source's spectrum P, and the sample's
@@ -6,7 +6,9 @@ table F(μ, λ) of emission at λ per nm for excitation at μ, the radiance fact
 
     Δβ(λ) = ∫ F(λ, λ′) dλ′ − ∫ P(μ) F(μ, λ) dμ / P(λ)
 
-The size of the correction is also its uncertainty (Santourian et al. 2022, section 2.2).
+The size of the correction is also its uncertainty (Santourian et al. 2022, section 2.2). Under
+monochromatic light the detector counts the emitted light too, with a response that is not known, so
+the points at which the sample is excited are flagged.
 
 In a factor, `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate
 (see `builder`).
@@ -14,37 +16,37 @@ In a factor, `x(input, entries)` gives an input's value, and `rows` selects the 
 
 import numpy as np
 
+from gonio.config.fields import InputEstimate
 from gonio.errors import RefusedError
 from gonio.evaluation.builder import EquationBuilder
 from gonio.evaluation.context import Context
-from gonio.evaluation.polarization import curve_at
 from gonio.model.arrays import Floats, Mask
 from gonio.model.points import Points
 from gonio.uncertainty.inputs import Input
 
 _MIN_POSITIONS = 3
+_UNKNOWN_FLUORESCENCE_REL = 1.0
 
 
 def fluorescence_correction(context: Context, points: Points) -> Floats:
     """Return Δβ at each point, which is 0 if the sample has no table of fluorescence.
 
+    Under monochromatic light, this is only what is converted away.
+
     Raises:
-        RefusedError: The correction does not apply to this bench or quantity, or a source's
-            spectrum is missing or too short.
+        RefusedError: The correction does not apply to this quantity, or a source has no spectrum.
     """
     table, bench = context.fluorescence, context.bench
     correction = np.zeros(len(points))
     if table is None:
         return correction
-    if bench.monochromatic_source or not context.quantity.has_radiance_factor:
-        raise RefusedError(
-            "sample.fluorescence: this correction is for a BRDF under broadband light; "
-            f"on {bench.name} the detector would need a known spectral response"
-        )
+    if not context.quantity.has_radiance_factor:
+        raise RefusedError("sample.fluorescence: this correction is for a BRDF")
     converted = np.trapezoid(table.per_nm, table.emission_nm, axis=1)
+    if bench.monochromatic_source:
+        return np.interp(points.wavelength_nm, table.excitation_nm, converted, left=0, right=0)
     for name in np.unique(points.source):
-        spectrum, label = bench.sources[name].spectrum, f"sources.{name}.spectrum"
-        if spectrum is None:
+        if (spectrum := bench.sources[name].spectrum) is None:
             raise bench.files.refuse(("sources", name), "sample.fluorescence needs its `spectrum`")
         where = points.source == name
         wavelength_nm = points.wavelength_nm[where]
@@ -60,7 +62,7 @@ def fluorescence_correction(context: Context, points: Points) -> Floats:
         ]
         gained = np.interp(wavelength_nm, table.emission_nm, emitted, left=0, right=0)
         lost = np.interp(wavelength_nm, table.excitation_nm, converted, left=0, right=0)
-        power_at_wavelength = curve_at(spectrum, wavelength_nm, label)[0]
+        power_at_wavelength = spectrum.at(wavelength_nm)[0]
         correction[where] = lost - gained / np.where(
             gained > 0, np.maximum(power_at_wavelength, 1e-300), 1.0
         )
@@ -69,15 +71,34 @@ def fluorescence_correction(context: Context, points: Points) -> Floats:
 
 def add_fluorescence(builder: EquationBuilder, brdf: Floats) -> None:
     """Multiply by 1 + Δβ/β, with β = π `brdf`."""
-    if builder.context.fluorescence is None:
-        builder.mark_not_evaluated("fluorescence")
+    context = builder.context
+    if context.fluorescence is None:
+        fluorescent = context.sample.fluorescent if context.sample else None
+        if fluorescent is None and context.quantity.per_solid_angle:
+            builder.mark_not_evaluated("fluorescence")
+        elif fluorescent:
+            builder.mark_gap("fluorescence", builder.everywhere, _UNKNOWN_FLUORESCENCE_REL)
         return
     known = brdf != 0
     change = fluorescence_correction(builder.context, builder.points)
     change /= np.where(known, np.pi * brdf, np.inf)
+    if builder.bench.monochromatic_source:
+        builder.mark_gap("fluorescence", change != 0, np.abs(change))
+        return
     builder.multiply_pointwise(
         "fluorescence", 1 + change, abs(change), "fluorescence", known, correlation="full"
     )
+
+
+def add_stated_components(builder: EquationBuilder) -> None:
+    """Add a factor of value 1 for speckle and for translucency, if the scan file states them."""
+    sample, everywhere = builder.context.sample, builder.everywhere
+    if sample and sample.u_speckle_rel is not None:
+        u = np.full(len(everywhere), sample.u_speckle_rel)
+        builder.multiply_pointwise("speckle", 1.0, u, "speckle", everywhere, scope="mounting")
+    if sample and sample.u_translucency_rel is not None:
+        stated = InputEstimate(value=1, u=sample.u_translucency_rel)
+        builder.multiply_by_estimate("translucency", stated, "translucency", everywhere)
 
 
 def add_uniformity(builder: EquationBuilder, value: Floats) -> None:

@@ -5,7 +5,9 @@ a neutral row, such as a dark signal of zero, so that the equation needs no spec
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,11 +28,15 @@ class BlockMean(NamedTuple):
         monitor: The monitor's mean reading. Without a monitor it is 1 for light and 0 for dark.
         u_monitor: Its standard uncertainty, for a dark block only.
         dark: The row of its dark block in the table of darks.
-        u_dark_drift: The uncertainty from the dark signal's drift between that block and this.
+        other_dark: The row of a dark block on its other side in time, or −1.
+        other_share: The weight of that one, which interpolates between the two.
+        u_dark_drift: The uncertainty from what the dark signal did between those blocks and this.
         gain_v_per_a: The preamplifier's gain.
         range: The full scale of the meter.
         monitor_range: The full scale of the monitor's meter.
         pose: Its row in `MeasuredPoses`; −1 for the incident beam, which misses the sample.
+        count: The number of its readings.
+        channel: Its index within a spectrum; −1 if a reading is one number.
     """
 
     block: int = -1
@@ -40,11 +46,15 @@ class BlockMean(NamedTuple):
     monitor: float = 0.0
     u_monitor: float = 0.0
     dark: int = -1
+    other_dark: int = -1
+    other_share: float = 0.0
     u_dark_drift: float = 0.0
     gain_v_per_a: float = math.nan
     range: float = math.nan
     monitor_range: float = math.nan
     pose: int = -1
+    count: int = 1
+    channel: int = -1
 
 
 class PoseAngles(NamedTuple):
@@ -79,17 +89,21 @@ class BlockMeans:
     monitor: Floats
     u_monitor: Floats
     dark: Ints
+    other_dark: Ints
+    other_share: Floats
     u_dark_drift: Floats
     gain_v_per_a: Floats
     range: Floats
     monitor_range: Floats
     pose: Ints
+    count: Ints
+    channel: Ints
 
     @classmethod
     def of(cls, rows: list[BlockMean], neutral: BlockMean) -> "BlockMeans":
         """Build the table from its rows, and append the neutral one."""
         columns: list[Any] = list(np.array([*rows, neutral], dtype=float).T.copy())
-        for name in ("block", "dark", "pose"):
+        for name in ("block", "dark", "other_dark", "pose", "count", "channel"):
             number = BlockMean._fields.index(name)
             columns[number] = columns[number].astype(np.intp)
         return cls(*columns)
@@ -97,10 +111,36 @@ class BlockMeans:
 
 @dataclass(frozen=True)
 class BeamMeans:
-    """The light and dark means of one beam: the numerator or the denominator of Sr/Si."""
+    """The light and dark means of one beam: the numerator or the denominator of Sr/Si.
+
+    `spectra` has, by the number of each block that an array read, the mean of every channel and
+    its standard uncertainty: shape (2, channels).
+    """
 
     light: BlockMeans
     dark: BlockMeans
+    spectra: dict[int, Floats]
+
+    @cached_property
+    def net(self) -> Floats:
+        """Each row's light minus its dark, in the meter's unit."""
+        return np.asarray(self.light.value - self.dark.value[self.light.dark])
+
+    def of_spectra(self, statistic: Callable[[Floats], float]) -> Floats:
+        """Return for each row a statistic of its block's whole spectrum; NaN if it has none."""
+        blocks, block_of_row = np.unique(self.light.block, return_inverse=True)
+        spectra = (self.spectra.get(block) for block in blocks.tolist())
+        found = [math.nan if each is None else statistic(each[0]) for each in spectra]
+        return np.array(found)[block_of_row]
+
+    def beside(self, rows: Ints, offsets: Ints) -> Floats:
+        """Return the mean and its u in channels that lie `offsets` (N, M) from those of N rows.
+
+        The rows must be of one array. The shape is (2, N, M).
+        """
+        blocks, block_of_row = np.unique(self.light.block[rows], return_inverse=True)
+        spectra = np.stack([self.spectra[block] for block in blocks.tolist()], axis=1)
+        return spectra[:, block_of_row[:, None], self.light.channel[rows][:, None] + offsets]
 
 
 @dataclass(frozen=True)
@@ -152,6 +192,7 @@ class AveragedSignals:
         drift_scale: The fraction of that drift which applies at the point's time, from 0 to 1.
         bracket: The number of the point's bracket.
         aperture_c: The temperature of the source's aperture; NaN if it was not read.
+        room_c: The room's temperature; NaN if it was not read.
         monochromator_nm: The monochromator's setting as read back; NaN if it was not read.
         flags: The flags that the readings themselves raise.
         time_s: The mean time of the reflected readings of all states.
@@ -170,6 +211,16 @@ class AveragedSignals:
     drift_scale: Floats
     bracket: Ints
     aperture_c: Floats
+    room_c: Floats
     monochromator_nm: Floats
     flags: NDArray[np.int64]
     time_s: Floats
+
+    def reflected_mean(self, column: Floats) -> Floats:
+        """Return each point's mean over its states, of a column for `reflected.light`."""
+        return np.asarray(column[self.reflected_row].mean(axis=0))
+
+    def incident_mean(self, column: Floats) -> Floats:
+        """Return the same for `incident.light`, interpolated as the incident signal is."""
+        terms = np.where(self.incident_row < 0, 0, column[self.incident_row] * self.incident_weight)
+        return np.asarray(terms.sum(axis=1).mean(axis=0))

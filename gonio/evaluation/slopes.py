@@ -1,196 +1,116 @@
-"""The slope and curvature of the BRDF against angle at each point, from neighbouring points.
+"""The derivatives of ln f against angle at some points, from their neighbours and probes.
 
-A neighbour has the same wavelength, position and polarization, and differs in the direction of one
-beam only. With its offsets a and b along that beam's two tangents (see `angle_sensitivity`), and L
-= ln f, a weighted least-squares fit is made of
+`inference` does the estimating. This module says how a BRDF can vary, as a sum of three parts:
 
-    ΔL = La a + Lb b + Laa a²/2 + Lbb b²/2 + Lab a b
+- a lobe that depends only on the tilt of the half vector, as that of an isotropic surface does;
+- a weaker part that depends on the half vector's azimuth too;
+- a slow part that depends on both beams, and changes faster towards grazing angles.
 
-Then f′/f = L′ and f″/f = L″ + L′². The logarithm is used because a lobe is nearly a parabola in it.
-The fit depends only on the geometries, so it is solved once for each view, as a stencil: weights
-that turn the neighbours' ΔL into the derivatives at any wavelength.
+Each model gives the lobe one of three widths, and a strength from that of pressed PTFE to that of a
+metal's tail. So steps of one beam tell most of the other's slopes, and steps within the plane of
+incidence tell most of the curvature across it. What they cannot tell stays in the uncertainty.
+
+Derivatives are along the four tangents of `angle_sensitivity`.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from gonio.evaluation.angle_sensitivity import offsets_rad
-from gonio.evaluation.context import Context
+from gonio.evaluation.angle_sensitivity import tangents
+from gonio.evaluation.inference import Differences, Estimate, Models, cauchy, infer
 from gonio.geometry.angles import directions
-from gonio.model.arrays import Floats, Ints, Mask
-from gonio.model.points import Points
+from gonio.model.arrays import Floats
 
-NEIGHBOURHOOD_DEG = 10.5  # farther points say little about a slope
-_NEIGHBOURS = 8  # at most, for each beam
-_MISMATCH_SCALE = 1e3  # scales coordinates that must match, so a mismatch is out of reach
-_MAX_NOISE_REL = 0.1  # a noisier value has no useful logarithm
-_RCOND = 0.05  # a fit drops singular values below this fraction of the largest
-_VIEWS_AT_ONCE = 1000  # limits the memory that the fits take
-
-
-class AngularDerivatives(NamedTuple):
-    """The derivatives of f along the four tangents. Each array is (4, N), and 0 where unknown.
-
-    Attributes:
-        slope: f′/f, per radian.
-        curvature: f″/f, per radian squared.
-        weight: The sum of the neighbours' weights in the curvature, for propagating their noise.
-        weight_squares: The sum of the squares of those weights.
-        slope_known: Where the neighbours determine the slope.
-        curvature_known: Where they determine the curvature.
-    """
-
-    slope: Floats
-    curvature: Floats
-    weight: Floats
-    weight_squares: Floats
-    slope_known: Mask
-    curvature_known: Mask
+_STEP_RAD = 0.004  # of the finite differences that stand for derivatives
+_LOBE_WIDTHS_RAD = (0.05, 0.15, 0.45)  # correlation lengths in the half vector
+_LOBE_PRIOR = (0.03, 0.27, 0.7)
+_STRENGTHS = 0.003 * 3.0 ** np.arange(9)  # standard deviations of ln f
+_ANISOTROPY_REL = 0.15
+_SLOW_FLOOR, _SLOW_LARGEST = 0.02, 0.7
 
 
-def neighbouring_views(context: Context, views: Points) -> list[Ints]:
-    """Find the nearby views that differ from each of V views in the direction of one beam only.
+def _lobe_models() -> Models:
+    """Return the models. Their parts are a lobe of each width, and the slow part."""
+    count = len(_LOBE_WIDTHS_RAD)
+    amplitudes = [
+        [*(strength * np.eye(count)[width]), _SLOW_FLOOR + min(strength, _SLOW_LARGEST)]
+        for width in range(count)
+        for strength in _STRENGTHS
+    ]
+    return Models(np.array(amplitudes), np.repeat(_LOBE_PRIOR, len(_STRENGTHS)))
+
+
+_MODELS = _lobe_models()
+# The regular beam has no lobe to cross: only the slow part, of any strength.
+_BEAM_MODELS = Models(_STRENGTHS[:, None], np.ones(len(_STRENGTHS)))
+
+
+def angular_derivatives(
+    angles_deg: Floats, others_deg: Floats, differences: Differences, spread: Floats | None
+) -> Estimate:
+    """Estimate the four slopes of ln f per radian, and its curvature averaged over the apertures.
+
+    Args:
+        angles_deg: The geometries of N points.
+        others_deg: Those of their neighbours, shape (N, M, 4).
+        differences: Of ln f between them.
+        spread: The covariance (N, 4, 4) of the rays' directions; None if the detector follows the
+            regular beam, whose only slope is that against θi.
 
     Returns:
-        For each beam an array (V, M) of rows of `views`, padded with −1. There is only the incident
-            beam's if the detector follows the regular beam.
+        Five quantities: the slopes, and half the sum of `spread` times the second derivatives.
     """
-    from scipy.spatial import cKDTree
+    # The stencil: to either side along each tangent, and along each beam's two tangents at once.
+    steps = np.vstack([np.eye(4), [1, 1, 0, 0], [0, 0, 1, 1]])
+    stencils = np.zeros((len(angles_deg), 5, 2, len(steps)))
+    stencils[:, :4] = np.array([np.eye(4, 6), -np.eye(4, 6)]).swapaxes(0, 1) / (2 * _STEP_RAD)
+    along = tangents(angles_deg)  # (N, 2 beams, 2 tangents, 3)
+    if spread is None:
+        stencils[:, 1:] = 0
+        steps[0, 2] = 1
+        along[:, 1, 0] *= np.sign(90 - angles_deg[:, 2:3])
+    else:
+        variance, mixed = np.einsum("nii->ni", spread), spread[:, [0, 2], [1, 3]]
+        weights = np.column_stack([variance - np.repeat(mixed, 2, axis=1), mixed])
+        stencils[:, 4] = weights[:, None] / (2 * _STEP_RAD**2)
+    own = np.stack(directions(angles_deg), axis=1)[:, None]
+    moves = np.einsum("qbt,nbtx->nqbx", np.vstack([steps, -steps]).reshape(-1, 2, 2), along)
+    stepped = own + _STEP_RAD * moves
+    stepped /= np.linalg.norm(stepped, axis=-1, keepdims=True)
+    beams = np.concatenate([own, np.stack(directions(others_deg), axis=2), stepped], axis=1)
+    beams[..., 2] = np.abs(beams[..., 2])  # transmission is treated as its mirror image
 
-    measured = context.slopes == "measure"
-    radius = np.radians(1.01 * context.slope_step_deg if measured else NEIGHBOURHOOD_DEG)
-    beams = directions(views.angles_deg)
-    state = np.unique(views.polarization, return_inverse=True)[1]
-    found = []
-    for beam in (0,) if context.quantity.follows_beam else (0, 1):  # 0 is the incident beam
-        other = np.zeros_like(beams[0]) if context.quantity.follows_beam else beams[1 - beam]
-        must_match = np.column_stack([other, views.position_mm, state]) * _MISMATCH_SCALE
-        coordinates = np.column_stack([beams[beam], must_match])
-        distance, near = cKDTree(coordinates).query(
-            coordinates, _NEIGHBOURS + 1, distance_upper_bound=radius
-        )
-        usable = np.isfinite(distance) & (distance > 1e-5)
-        found.append(np.where(usable, near, -1)[:, usable.any(axis=0)])
-    return found
+    def correlations(rows: slice) -> list[Floats]:
+        slow = _slow_correlation(beams[rows])
+        return [slow] if spread is None else [*_lobe_correlations(beams[rows]), slow]
 
-
-def view_grid(points: Points) -> tuple[Points, Ints, Ints]:
-    """Return one point of each view, and for every point the indices of its view and wavelength."""
-    if width := points.grid_width():
-        count = len(points) // width
-        wavelength_index = np.unique(points.wavelength_nm[:width], return_inverse=True)[1]
-        views = points.take(slice(0, None, width))
-        return views, np.repeat(np.arange(count), width), np.tile(wavelength_index, count)
-    _, first, view = np.unique(points.view, return_index=True, return_inverse=True)
-    return points.take(first), view, np.unique(points.wavelength_nm, return_inverse=True)[1]
+    models = _BEAM_MODELS if spread is None else _MODELS
+    return infer(models, correlations, stencils.reshape(len(angles_deg), 5, -1), differences)
 
 
-def points_at(view: Ints, wavelength_index: Ints, near: Ints) -> Ints:
-    """Find for each of N points those of the same wavelength in the neighbouring views.
-
-    `view` and `wavelength_index` come from `view_grid`, and `near` from `neighbouring_views`. The
-    result has the shape (M, N), with −1 where there is no such point.
-    """
-    width = wavelength_index.max() + 1
-    keys = view * width + wavelength_index
-    wanted = (near.T * width).take(view, axis=1) + wavelength_index
-    # A look-up table is fastest, but too large if most views lack most wavelengths.
-    if len(near) * width <= 4 * len(view):
-        table = np.full((len(near) + 1) * width, -1)
-        table[keys] = np.arange(len(keys))
-        return np.asarray(table[wanted])
-    order = np.argsort(keys, kind="stable")
-    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    return np.where(keys[found] == wanted, found, -1)
+def _squared_distances(places: Floats) -> Floats:
+    """Return the squared distances (N, P, P) between places (N, P, D)."""
+    centred = places - places[:, :1]
+    squares = np.sum(centred**2, axis=-1)
+    return np.asarray(squares[:, :, None] + squares[:, None] - 2 * centred @ centred.swapaxes(1, 2))
 
 
-def angular_slopes(
-    context: Context, points: Points, value: Floats, noise_rel: Floats
-) -> AngularDerivatives:
-    """Estimate the derivatives at each point from the results `value` and their relative noise."""
-    shape = (4, len(points))
-    # Four arrays of numbers and two masks.
-    result = AngularDerivatives(*np.zeros((4, *shape)), *np.zeros((2, *shape), dtype=bool))
-    if context.slopes == "none" or np.ptp(points.view) == 0:
-        return result
-    views, view, wavelength_index = view_grid(points)
-    usable = (value > 0) & (noise_rel < _MAX_NOISE_REL)
-    # The NaN at the end is for the index −1: a neighbouring view that lacks the wavelength.
-    logarithm = np.append(np.log(np.where(usable, value, np.nan)), np.nan)
-    for beam, near in enumerate(neighbouring_views(context, views)):
-        if not near.size:
-            continue
-        weights, known = _beam_stencils(views.angles_deg, near, beam)
-        # An absent neighbour has no weight, so the point itself can take its place. A neighbour
-        # without a usable value leaves the derivatives unknown.
-        others = points_at(view, wavelength_index, near)
-        others = np.where((near.T < 0).take(view, axis=1), np.arange(len(view)), others)
-        log_difference = logarithm[others] - logarithm[:-1]
-        all_usable = ~np.isnan(log_difference.sum(axis=0))
-        log_difference[:, ~all_usable] = 0.0
-        # A stencil's rows are La, Lb, Laa and Lbb. In `einsum`, m is a neighbour and n a point.
-        for slope_row in (0, 1):
-            tangent, curvature_row = 2 * beam + slope_row, slope_row + 2
-            if not known[:, slope_row].any() and not known[:, curvature_row].any():
-                continue
-            first, second = (
-                np.einsum("mn,mn->n", weights[:, row].T.take(view, axis=1), log_difference)
-                for row in (slope_row, curvature_row)
-            )
-            result.slope[tangent] = first
-            result.slope_known[tangent] = known[:, slope_row][view] & all_usable
-            curved = known[:, curvature_row][view] & all_usable
-            result.curvature_known[tangent] = curved
-            result.curvature[tangent] = np.where(curved, second + first * first, 0.0)
-            for power, sums in ((1, result.weight), (2, result.weight_squares)):
-                by_view = np.sum(weights[:, curvature_row] ** power, axis=-1)
-                sums[tangent] = np.where(curved, by_view[view], 0.0)
-    if context.quantity.follows_beam:
-        result.slope_known[1:] = True  # the regular beam depends on θi alone
-    return result
+def _slow_correlation(beams: Floats) -> Floats:
+    """Return the slow part's correlations, given the directions (N, P places, 2 beams, 3)."""
+    log_cosines = np.log(np.maximum(beams[..., 2], 1e-3))
+    return cauchy(_squared_distances(np.dstack([beams[:, :, 0], beams[:, :, 1], log_cosines])))
 
 
-def _beam_stencils(angles_deg: Floats, near: Ints, beam: int) -> tuple[Floats, Mask]:
-    """Return `_stencil` for each view, along one beam's tangents, from its neighbours `near`."""
-    weights, known = [], []
-    for rows in np.array_split(np.arange(len(near)), len(near) // _VIEWS_AT_ONCE + 1):
-        offsets = offsets_rad(angles_deg[rows], angles_deg[near[rows]])
-        present = (near[rows] >= 0)[..., None]
-        part_weights, part_known = _stencil(
-            np.where(present, offsets[..., 2 * beam : 2 * beam + 2], 0.0)
-        )
-        weights.append(part_weights)
-        known.append(part_known)
-    return np.concatenate(weights), np.concatenate(known)
-
-
-def _stencil(offsets: Floats) -> tuple[Floats, Mask]:
-    """Return finite-difference weights for neighbours at `offsets` (V, M, 2), in radians.
-
-    The weights have the shape (V, 4, M), and give La, Lb, Laa and Lbb. The mask (V, 4) tells which
-    of these the neighbours determine. An offset of zero means that there is no neighbour.
-    """
-    distance = np.linalg.norm(offsets, axis=-1, keepdims=True)
-    scale = np.maximum(np.where(distance > 0, distance, 1.0).min(axis=1, keepdims=True), 1e-9)
-    a, b = np.moveaxis(offsets / scale, -1, 0)
-    fit_weight = np.divide(scale, distance, np.zeros_like(distance), where=distance > 0) ** 2
-    design = np.stack([a, b, a * a / 2, b * b / 2, a * b], axis=-1) * fit_weight
-    weights, known = _fit(design)
-    # With too few neighbours for a parabola, a plane still gives the slope.
-    plane, plane_known = _fit(design[..., :2])
-    weights[:, :2] = np.where(known[:, :2, None], weights[:, :2], plane)
-    known[:, :2] |= plane_known
-    units = np.concatenate([scale, scale, scale**2, scale**2], axis=1)
-    return weights[:, :4] * np.swapaxes(fit_weight, 1, 2) / units, known[:, :4]
-
-
-def _fit(design: Floats) -> tuple[Floats, Mask]:
-    """Return the least-squares weights of each coefficient, and which of them are determined.
-
-    `design` is (V views, M neighbours, D coefficients), the weights (V, D, M) and the mask (V, D).
-    """
-    inverse = np.linalg.pinv(design, rcond=_RCOND)
-    # A coefficient is determined if its diagonal element of the resolution matrix is near 1.
-    known = np.einsum("vdm,vmd->vd", inverse, design) > 0.98
-    return inverse * known[..., None], known
+def _lobe_correlations(beams: Floats) -> list[Floats]:
+    """Return a lobe's correlations for each of its widths."""
+    half = beams.sum(axis=2)
+    half /= np.linalg.norm(half, axis=-1, keepdims=True)
+    tilt = np.arctan2(np.hypot(half[..., 0], half[..., 1]), half[..., 2])
+    # The sum of the tilts makes the lobe even, and so smooth at its top.
+    apart, across = ((tilt[:, :, None] + sign * tilt[:, None]) ** 2 for sign in (-1, 1))
+    in_any_direction = _squared_distances(half)
+    return [
+        cauchy(apart / width**2)
+        + cauchy(across / width**2)
+        + _ANISOTROPY_REL**2 * cauchy(in_any_direction / width**2)
+        for width in _LOBE_WIDTHS_RAD
+    ]

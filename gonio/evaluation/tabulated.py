@@ -36,8 +36,16 @@ class TabulatedSpectra:
         for row, key in enumerate(geometry_keys(angles_deg)):
             self._rows.setdefault(key, []).append(row)
 
-    def at(self, angles_deg: Floats, wavelength_nm: Floats) -> Floats:
+    @property
+    def range_nm(self) -> tuple[float, float]:
+        """The shortest and the longest wavelength that all its geometries cover."""
+        spectra = [self.wavelength_nm[rows] for rows in self._rows.values()]
+        return float(max(map(np.min, spectra))), float(min(map(np.max, spectra)))
+
+    def at(self, angles_deg: Floats, wavelength_nm: Floats, hold_ends: bool = False) -> Floats:
         """Return the values at N points, with the shape (N, columns).
+
+        With `hold_ends`, a wavelength outside the table's range has the values at its end.
 
         Raises:
             RefusedError: The table lacks a geometry, or a wavelength is outside its range.
@@ -54,10 +62,10 @@ class TabulatedSpectra:
             if key not in self._rows:
                 geometry = Geometry(*angles_deg[points[0]])
                 raise RefusedError(f"{self.name}: has no values for the geometry {geometry}")
-            found[points] = self._spectrum(self._rows[key], wavelength_nm[points])
+            found[points] = self._spectrum(self._rows[key], wavelength_nm[points], hold_ends)
         return found
 
-    def _spectrum(self, rows: list[int], wanted_nm: Floats) -> Floats:
+    def _spectrum(self, rows: list[int], wanted_nm: Floats, hold_ends: bool) -> Floats:
         """Interpolate the rows of one geometry."""
         from scipy.interpolate import PchipInterpolator
 
@@ -66,6 +74,8 @@ class TabulatedSpectra:
         )
         values = np.zeros((len(known_nm), self.columns.shape[1]))
         np.add.at(values, slot, self.columns[rows] / counts[slot, None])
+        if hold_ends:
+            wanted_nm = wanted_nm.clip(known_nm[0], known_nm[-1])
         outside = ~((wanted_nm >= known_nm[0] - 1e-6) & (wanted_nm <= known_nm[-1] + 1e-6))
         if outside.any():
             raise RefusedError(

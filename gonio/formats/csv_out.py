@@ -12,6 +12,7 @@ import numpy as np
 from gonio.errors import RefusedError
 from gonio.formats.export_format import ExportFormat
 from gonio.model.blocks import DARK, Block, used_blocks
+from gonio.model.points import Points
 from gonio.storage.run import Run
 from gonio.tables.readings import READING_COLUMNS
 from gonio.uncertainty.budget import BudgetLine
@@ -108,6 +109,7 @@ def _reading_rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]
         run.setup.quantity,
         block.monochromator_nm,
         run.simulated,
+        block.room_c,
     )
     monitors = block.monitor.tolist() or [math.nan] * len(block.time_s)
     channels = _channels_to_export(run, block, measures_point)
@@ -127,7 +129,14 @@ def _reading_rows(run: Run, block: Block, used: bool) -> Iterator[Sequence[Any]]
                 time_s,
                 point,
                 *block_cells,
+                _parent_cell(points, point) if measures_point else "",
             )
+
+
+def _parent_cell(points: Points, point: int | str) -> int | str:
+    """Return the number of the point that a probe was read beside, or "" for any other point."""
+    is_probe = isinstance(point, int) and point < len(points) and points.parent[point] >= 0
+    return int(points.parent[int(point)]) if is_probe else ""
 
 
 def _channels_to_export(

@@ -19,7 +19,7 @@ from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
 from gonio.geometry.angles import viewing_separation_deg
 from gonio.model.arrays import Floats, Ints, Texts
 from gonio.model.blocks import DARK, RETARDER_ANGLES_DEG, Block
-from gonio.model.points import Points
+from gonio.model.points import ANALYZED, Points
 from gonio.model.quantities import Quantity
 from gonio.tables import Readings
 
@@ -39,6 +39,8 @@ _OPTIONAL_NUMBERS = (
     "monitor_range",
     "aperture_c",
     "monochromator_nm",
+    "room_c",
+    "probe_of",
 )
 
 
@@ -237,6 +239,7 @@ class ReadingsImport:
             ring_deg=first["ring_deg"],
             aperture_c=first["aperture_c"],
             monochromator_nm=first["monochromator_nm"],
+            room_c=first["room_c"],
         )
 
     def _link_darks(self) -> None:
@@ -301,14 +304,36 @@ class ReadingsImport:
                 repeats[state] += 1
         return sorted(points.values(), key=lambda blocks: max(blocks[0].group, -1))
 
+    def _probe_of(self, block: Block) -> float:
+        """Return the `point` that a probe was read beside, or NaN for any other block."""
+        return float(self._numbers["probe_of"][self._block_rows[block.number][0]])
+
+    def _is_analyzed(self, block: Block) -> bool:
+        """Whether a block is a probe of the reflected light's polarization."""
+        return self._probe_of(block) >= 0 and not block.polarization and block.setting_deg == 0
+
+    def _parents(self, firsts: list[Block], rows: list[int]) -> Ints:
+        """Return `Points.parent`, given each point's first block and the row of that."""
+        measured = {b.group: point for point, b in enumerate(firsts) if not self._probe_of(b) >= 0}
+        parent = np.full(len(firsts), -1)
+        for point, block in enumerate(firsts):
+            if (named := self._probe_of(block)) >= 0:
+                if named not in measured:
+                    self.refuse_at(rows[point], f"probe_of is {named:g}, which is no `point` here")
+                parent[point] = measured[int(named)]
+        return parent
+
     def _points(self) -> tuple[Points, list[int]]:
         """Return the points and the first row of each, and set `point` in their blocks."""
         is_stokes = bool((self._polarization == "stokes").any())
         groups = self._blocks_by_point(is_stokes)
+        groups.sort(key=lambda blocks: self._probe_of(blocks[0]) >= 0)
         states = []
         for point, blocks in enumerate(groups):
             if is_stokes:
                 states.append("stokes")
+            elif self._is_analyzed(blocks[0]):
+                states.append(ANALYZED)
             elif len(blocks) == 1 and blocks[0].polarization:
                 states.append(blocks[0].polarization)
             else:
@@ -320,6 +345,7 @@ class ReadingsImport:
         angles = np.array([block.asked_deg for block in firsts])
         positions = np.array([block.position_mm for block in firsts])
         bands: dict[LightPath, int] = {}
+        parent = self._parents(firsts, rows)
         points = Points(
             angles_deg=angles,
             position_mm=positions,
@@ -329,7 +355,8 @@ class ReadingsImport:
             band=np.array([bands.setdefault(self._light_path(row), len(bands)) for row in rows]),
             source=np.array([block.source for block in firsts]),
             detector=np.array([block.detector for block in firsts]),
-            requested=np.ones(len(firsts), dtype=bool),
+            requested=parent < 0,
+            parent=parent,
             refusal=np.full(len(firsts), "", dtype=object),
         )
         return points, rows

@@ -121,3 +121,27 @@ def separation_deg(a: Floats, b: Floats) -> Floats:
     """Return the angle between unit vectors. Unlike arccos, this is precise near 0 and 180°."""
     angle = np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.sum(a * b, axis=-1))
     return np.asarray(np.degrees(angle))
+
+
+def half_vector(angles_deg: ArrayLike) -> Floats:
+    """Return the normal of the facet that mirrors the source into the detector, shape (..., 3).
+
+    A glossy sample's BRDF depends mostly on it. A detector behind the sample is first mirrored to
+    the front, so that the straight direction takes the place of the specular one.
+    """
+    source, detector = directions(angles_deg)
+    detector[..., 2] = np.abs(detector[..., 2])
+    between = source + detector
+    return np.asarray(between / np.linalg.norm(between, axis=-1, keepdims=True))
+
+
+def stepped(angles_deg: Floats, beam: int, towards: Floats, step_rad: ArrayLike) -> Floats:
+    """Return geometries (N, 4) with one beam turned by an angle, towards unit vectors across it.
+
+    Beam 0 is the incident one.
+    """
+    step = np.reshape(step_rad, (-1, 1))
+    moved = np.cos(step) * directions(angles_deg)[beam] + np.sin(step) * towards
+    other = angles_deg.copy()
+    other[:, 2 * beam], other[:, 2 * beam + 1] = polar_deg(moved)
+    return other

@@ -1,7 +1,7 @@
 """The points of a run: what is to be measured, one row for each result."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -9,25 +9,29 @@ from numpy.typing import NDArray
 
 from gonio.model.arrays import Floats, Ints, Texts
 
+# The `polarization` of a probe that is read through the analyzer, with the retarder at 0°.
+ANALYZED = "analyzed"
+
 
 @dataclass(frozen=True)
 class Points:
     """A table of N points, each a geometry, a position, a wavelength and a polarization.
 
-    The requested points come first, in the scan's order. Any that are measured only to give the
-    BRDF's slopes follow them. The names of the fields are stored in run files.
+    The requested points come first, in the scan's order. Those that only serve the uncertainty
+    budget follow: the views of `slopes = "measure"`, and then the probes. The names of the fields are stored in run files.
 
     Attributes:
         angles_deg: θi, φi, θr and φr, with the shape (N, 4).
         position_mm: The x and y on the sample, with the shape (N, 2).
         wavelength_nm: The wavelength.
-        polarization: "unpolarized", "s", "p" or "stokes".
+        polarization: "unpolarized", "s", "p" or "stokes"; for a probe also `ANALYZED`.
         view: A number that is equal for the points of one geometry at one position.
         band: A number that is equal for points with the same optical path.
         source: The name of the source in the bench file.
         detector: The name of the detector in the bench file.
         requested: Whether the scan asked for the point, so that it gets a result.
         refusal: Why the bench cannot measure the point, or "" if it can.
+        parent: For a probe, the row of the point that it was read beside; otherwise −1.
     """
 
     angles_deg: Floats
@@ -40,6 +44,11 @@ class Points:
     detector: Texts
     requested: NDArray[np.bool_]
     refusal: NDArray[np.object_]
+    parent: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
+
+    def __post_init__(self) -> None:
+        if len(self.parent) != len(self.view):  # as in the files of release 0.1.0
+            object.__setattr__(self, "parent", np.full(len(self.view), -1))
 
     @classmethod
     def concatenate(cls, parts: Iterable["Points"]) -> "Points":
@@ -62,39 +71,9 @@ class Points:
         start, stop = np.searchsorted(self.view, [view, view + 1])
         return range(start, stop)
 
-    def grid_width(self) -> int | None:
-        """Return the number of points in a view if the table is a grid, and otherwise None.
-
-        In a grid the views come in rising order, and all have the same wavelengths.
-        """
-        changes = self.view != self.view[0]
-        width = int(np.argmax(changes)) if changes.any() else len(self)
-        if len(self) % width:
-            return None
-        view, wavelength_nm = (each.reshape(-1, width) for each in (self.view, self.wavelength_nm))
-        alike = (view == view[:, :1]).all() and (wavelength_nm == wavelength_nm[0]).all()
-        return width if alike and (np.diff(view[:, 0]) > 0).all() else None
-
-    def with_joined_views(self) -> "Points":
-        """Return these points with one view number for each spectrum that was taken in parts.
-
-        A plan may ask for the wavelengths of a geometry one at a time, each as a view of its own.
-        They are each other's neighbours all the same. A view joins the last one of its geometry
-        and position, unless it repeats one of that one's wavelengths.
-        """
-        if self.grid_width():
-            return self
-        joined = self.view.copy()
-        latest: dict[tuple[Any, ...], tuple[int, set[float]]] = {}
-        for rows in np.split(np.arange(len(self)), np.flatnonzero(np.diff(self.view)) + 1):
-            first, wavelengths_nm = rows[0], set(self.wavelength_nm[rows].tolist())
-            place = (*self.angles_deg[first], *self.position_mm[first], self.polarization[first])
-            if place not in latest or latest[place][1] & wavelengths_nm:
-                latest[place] = self.view[first], set()
-            latest[place][1].update(wavelengths_nm)
-            joined[rows] = latest[place][0]
-        return replace(self, view=joined)
-
     def take(self, rows: Any) -> "Points":
-        """Return the points that a slice, a mask or an array of rows selects."""
+        """Return the points that a slice, a mask or an array of rows selects.
+
+        `parent` still counts the rows of this table.
+        """
         return Points(**{name: column[rows] for name, column in self.columns().items()})

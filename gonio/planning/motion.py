@@ -17,7 +17,7 @@ from gonio.geometry.angles import Floats, normalize
 from gonio.geometry.ordering import open_tour
 from gonio.model.quantities import DEFAULT_QUANTITY, quantity_named
 from gonio.planning.mechanism import Mechanism, Pose, rows
-from gonio.planning.placing import choose_poses
+from gonio.planning.placing import choose_poses, poses_beside
 from gonio.planning.routes import Routes
 from gonio.planning.rules import refusals
 from gonio.planning.workspace import HOME_RING_DEG, BoxShape, CapsuleShape, Workspace
@@ -94,6 +94,30 @@ class MotionPlanner:
             )
             placed.update(zip(rest, poses, strict=True))
         return [placed[view] for view in range(len(angles))]
+
+    def place_beside(
+        self, angles_deg: Floats, positions_mm: Floats, others: Sequence[Pose]
+    ) -> list[Pose | None]:
+        """Find poses for views that each lie a small step from a view that has one.
+
+        Args:
+            angles_deg: θi, φi, θr and φr in degrees, shape (N, 4).
+            positions_mm: x and y on the sample in mm, shape (N, 2).
+            others: The N poses to stay close to.
+
+        Returns:
+            For each view its pose, or None if `place` would refuse it or the nearest pose.
+        """
+        refused = refusals(self.bench, self.sample, self.measured, angles_deg, positions_mm, False)
+        rest = [view for view in range(len(others)) if view not in refused]
+        found: dict[int, Pose] = {}
+        if rest:
+            near = [others[view] for view in rest]
+            poses = poses_beside(self._workspace, angles_deg[rest], positions_mm[rest], near)
+            found = {view: pose for view, pose in zip(rest, poses, strict=True) if pose}
+        reasons = self._check_paths_to_hub(list(found.values())) if found else []
+        found = {view: found[view] for view, why in zip(found, reasons, strict=True) if not why}
+        return [found.get(view) for view in range(len(others))]
 
     def _check_paths_to_hub(self, poses: list[Pose]) -> list[str | None]:
         """Return for each safe pose None, or the reason why no path leads out of the beam."""

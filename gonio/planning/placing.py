@@ -69,6 +69,26 @@ def choose_poses(
     return placed
 
 
+def poses_beside(
+    workspace: Workspace, angles_deg: Floats, positions_mm: Floats, others: Sequence[Pose]
+) -> list[Pose | None]:
+    """Return for each geometry the pose nearest to another one, or None if it is not usable."""
+    mechanism, near = workspace.mechanism, rows(others)
+    layout = lay_out(angles_deg, np.where(near[:, -1] < 0, -1.0, 1.0), mechanism.source_on_ring)
+    axes = mechanism.solve(layout.rotation, positions_mm)  # by view, branch and axis
+    ring_deg = np.broadcast_to(layout.ring_deg[:, None, None], (*axes.shape[:2], 1))
+    candidates = np.concatenate([axes, ring_deg], axis=-1)
+    candidates = mechanism.wrapped(candidates, np.broadcast_to(near[:, None], candidates.shape))
+    steps = np.nan_to_num(np.abs(candidates - near[:, None]).max(axis=-1), nan=np.inf)
+    chosen = candidates[np.arange(len(near)), steps.argmin(axis=1)]
+    # An axis that need not move must not be sent anywhere because of rounding.
+    chosen = np.where(np.abs(chosen - near) < 1e-5, near, chosen)
+    usable = mechanism.allowed(chosen)
+    for check in (workspace.pose_collisions, workspace.obstructions):
+        usable[usable] = [not reason for reason in check(chosen[usable])]
+    return [pose_of(row) if ok else None for row, ok in zip(chosen.tolist(), usable, strict=True)]
+
+
 class _PoseSearch:
     """Tests candidate poses, one branch at a time, and collects the outcome for each view.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from gonio.config.lightpaths import LightPath
 from gonio.config.scan import Scan, Settings
-from gonio.geometry.angles import Floats, direction, directions, polar_deg, s_direction
+from gonio.geometry.angles import Floats, direction, s_direction, stepped
 from gonio.model.points import Points
 from gonio.planning.motion import MotionPlanner, Pose
 
@@ -77,12 +77,9 @@ def _slope_geometries(angles_deg: Floats, settings: Settings) -> tuple[Floats, n
             turns_s = settings.polarization in ("s", "p") and beam == 0
             near_pole = turns_s & (theta < _POLE_STEPS * settings.slope_step_deg)
             tangents.append((s_direction(phi), ~near_pole))
-        unit = directions(angles_deg)[beam]
         for tangent, usable in tangents:
             for sign in (-1, 1):
-                moved = np.cos(step_rad) * unit + sign * np.sin(step_rad) * tangent
-                other = angles_deg.copy()
-                other[:, 2 * beam], other[:, 2 * beam + 1] = polar_deg(moved)
+                other = stepped(angles_deg, beam, tangent, sign * step_rad)
                 if quantity.follows_beam:
                     other = quantity.into_beam(other)
                 other = other.round(9)

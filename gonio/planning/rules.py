@@ -3,7 +3,6 @@
 Each rule is tested on all views at once. Its message is made only for the views that it refuses.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -11,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gonio.config.bench import Bench
-from gonio.config.cell import aperture_radius_mm, footprint_mm
+from gonio.config.cell import footprint_mm
+from gonio.config.resolution import angular_half_width_deg
 from gonio.config.sample import Sample
 from gonio.geometry.angles import (
     Floats,
@@ -124,10 +124,7 @@ def _quantity_rules(bench: Bench, quantity: Quantity, angles: Floats) -> Iterato
             ),
         )
     elif quantity.transmitted:
-        optics = bench.optics
-        half_width_mm = aperture_radius_mm(bench) + footprint_mm(bench)
-        half_width_deg = math.degrees(half_width_mm / optics.distance_mm.value)
-        least_deg = half_width_deg + optics.fixed_half_angle_deg
+        least_deg = angular_half_width_deg(bench)
         off_deg = off_beam_deg.round(6)
         yield theta_r <= 90, lambda i: f"a {quantity.noun} needs θr above 90°, not {theta_r[i]:g}°"
         yield (

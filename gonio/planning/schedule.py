@@ -21,11 +21,10 @@ from gonio.model.blocks import RETARDER_ANGLES_DEG
 from gonio.planning.motion import MotionPlanner, NoPathError, Pose
 from gonio.planning.partition import BracketCosts, partition, serpentine
 from gonio.planning.positions import ScanPositions
-from gonio.planning.steps import NO_GEOMETRY, AcquisitionStep, Bracket
+from gonio.planning.probe_steps import ScanProbes
+from gonio.planning.steps import MALUS_DEG, NO_GEOMETRY, AcquisitionStep, Bracket
 from gonio.planning.timing import Timing
 
-# By Malus's law, readings at these angles give the incident flux at any angle of the polarizer.
-_MALUS_DEG = (0.0, 60.0, 120.0)
 _MIN_READINGS = 10  # with fewer, the scatter is too uncertain to decide when to stop
 # The part of a point's target uncertainty that each block may use. The darks have the rest.
 _TARGET_SHARES = {"reflected": 0.75, "incident": 0.3, "reference": 0.3}
@@ -79,6 +78,7 @@ class Schedule:
             other blocks. That is so with `order = "as-listed"`.
         sources: The names of the sources that the scan needs.
         timing: The model that estimates durations.
+        probes: The short readings that `use_probes` has added for the budget, if any.
 
     Raises:
         RefusedError: There is no safe path between two poses that follow each other.
@@ -104,14 +104,34 @@ class Schedule:
         self._angles_deg = [tuple(row) for row in views.angles_deg.tolist()]
         self._wavelength_count = len(paths)
         self._s_deg = self._s_angles_deg(views)
-        spectral = self._spectral_settings(paths)
-        if self.own_darks or not self._poses:
-            self._view_move_s = 0.0
-            self._groups = [([view], [setting]) for view in self._poses for setting in spectral]
-        else:
-            tour = self._tour()
-            self._view_move_s = self._mean_move_s(tour)
-            self._groups = self._fastest_groups(tour, spectral)
+        self._paths, self._spectral = paths, self._spectral_settings(paths)
+        self._toured = [] if self.own_darks or not self._poses else self._tour()
+        self._view_move_s = self._mean_move_s(self._toured)
+        self.probes: ScanProbes | None = None
+        self._probe_rows: dict[int, list[int]] = {}
+        self._groups = self._grouped()
+        self._check_paths()
+
+    def use_probes(self, probes: ScanProbes | None) -> None:
+        """Put probes into the brackets, in place of any earlier ones. `gonio.check` does this.
+
+        Args:
+            probes: The probes, or None for a scan without.
+
+        Raises:
+            RefusedError: There is no safe path between two poses that follow each other.
+        """
+        if probes is None and self.probes is None:
+            return
+        first_indices = {each.path: each.first_index for each in self._spectral if each.channels}
+
+        def step_point(point: int) -> int:
+            """An array's step stands for all the wavelengths that it reads."""
+            index = point % self._wavelength_count
+            return point - index + first_indices.get(self._paths[index], index)
+
+        self.probes, self._probe_rows = probes, probes.rows_by_step(step_point) if probes else {}
+        self._groups = self._grouped()
         self._check_paths()
 
     def brackets(self, done: Collection[int] = ()) -> Iterator[Bracket]:
@@ -128,8 +148,15 @@ class Schedule:
         for views, spectral in self._groups:
             steps = self._reflected_steps(views, spectral)
             reflected = [step for step in steps if step.point not in done]
-            if reflected:
-                yield Bracket(self._incident_steps(reflected), reflected)
+            if not reflected:
+                continue
+            bracket = Bracket(self._incident_steps(reflected), reflected)
+            if self.probes:
+                on_ring = self.bench.source_on_ring
+                bracket = self.probes.added_to(
+                    bracket, self._probe_rows, self._standard_at, on_ring
+                )
+            yield bracket
 
     def durations_s(self, done: Collection[int] = ()) -> list[float]:
         """Estimate how long each bracket takes.
@@ -155,6 +182,17 @@ class Schedule:
             parked = self.planners[mount].park(pose)
             durations_s[-1] += self.timing.move_s(mount, pose, mount, parked)
         return durations_s
+
+    def _standard_at(self, point: int) -> Pose | None:
+        """Return the pose in which the standard is read for a point; None on an absolute bench."""
+        view = point // self._wavelength_count
+        return self._reference_poses[view].pose if self.bench.is_relative else None
+
+    def _grouped(self) -> list[_Group]:
+        """Divide the views and the spectral settings into brackets."""
+        if self._toured:
+            return self._fastest_groups(self._toured, self._spectral)
+        return [([view], [setting]) for view in self._poses for setting in self._spectral]
 
     def _spectral_settings(self, paths: list[LightPath]) -> list[SpectralSetting]:
         """Return a setting for each wavelength, but only one for all that an array reads."""
@@ -307,6 +345,8 @@ class Schedule:
         procedure = self.bench.procedure
         dark_s = float(costs.point_s.max()) / state_count
         limit_s = 0.95 * procedure.max_bracket_s / (1 + 2 * dark_s / procedure.max_dark_age_s)
+        if self.probes:
+            limit_s /= 1 + self.probes.duration_s / (len(tour) * float(costs.point_s.sum()))
         slices = partition(costs, len(tour), limit_s)
         return [(tour[views], sweep[wavelengths]) for views, wavelengths in slices]
 
@@ -326,7 +366,7 @@ class Schedule:
             # The standard goes to each of the sample's geometries, before and after.
             point_s, view_s = point_s + 2 * incident_s, 3 * view_s
         elif len(set(self._s_deg.values())) > 1:
-            incident_s = incident_s * len(_MALUS_DEG) / state_count
+            incident_s = incident_s * len(MALUS_DEG) / state_count
         return BracketCosts(self._tuning_s(sweep), point_s, incident_s, view_s, trip_s)
 
     def _blocks_s(self, role: str, spectral: list[SpectralSetting]) -> Floats:
@@ -364,8 +404,8 @@ def _incident_states(reflected: list[AcquisitionStep]) -> list[tuple[str, float]
     angles_deg = sorted({step.setting_deg for step in reflected if step.setting_deg >= 0})
     if not angles_deg:  # all are NaN: there is no polarizer
         return [("", math.nan)]
-    if len(angles_deg) > len(_MALUS_DEG) and not reflected[0].analyzed:
-        angles_deg = list(_MALUS_DEG)
+    if len(angles_deg) > len(MALUS_DEG) and not reflected[0].analyzed:
+        angles_deg = list(MALUS_DEG)
     # An angle is called s or p only where it is that for all views.
     states = {(step.setting_deg, step.polarization) for step in reflected}
     labels = dict(states) if len(states) <= 2 and len(angles_deg) == len(states) else {}

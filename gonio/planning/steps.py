@@ -10,6 +10,10 @@ from gonio.planning.motion import Pose
 NO_GEOMETRY = (math.nan,) * 4
 
 
+# By Malus's law, readings at these angles give the incident flux at any angle of the polarizer.
+MALUS_DEG = (0.0, 60.0, 120.0)
+
+
 class AcquisitionStep(NamedTuple):
     """One block of light readings, with the whole state of the bench that it needs.
 
@@ -36,6 +40,7 @@ class AcquisitionStep(NamedTuple):
         held: The preamplifier's gain in V/A and the meter's range (full scale, in the meter's
             unit) to read with; None to choose them automatically.
         may_be_dark: Whether no light is an expected outcome, and not a sign of a fault.
+        is_probe: Whether the readings only serve the uncertainty budget of other points.
     """
 
     role: str
@@ -53,6 +58,7 @@ class AcquisitionStep(NamedTuple):
     channels: tuple[int, ...] = ()
     held: tuple[float, float] | None = None
     may_be_dark: bool = False
+    is_probe: bool = False
 
     @property
     def mount(self) -> str:
@@ -65,7 +71,7 @@ class Bracket(NamedTuple):
 
     Attributes:
         incident: The steps that read the direct beam, or on a relative bench the standard. They
-            are measured before the sample, and again after it.
+            are measured before the sample, and again after it unless they only serve probes.
         reflected: The steps that read the sample.
     """
 
@@ -79,4 +85,5 @@ class Bracket(NamedTuple):
         The closing incident readings run backwards, so that each sweep of the monochromator
         starts where the last one ended.
         """
-        return [*self.incident, *self.reflected, *reversed(self.incident)]
+        closing = [step for step in reversed(self.incident) if not step.is_probe]
+        return [*self.incident, *self.reflected, *closing]

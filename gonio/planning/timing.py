@@ -92,10 +92,22 @@ class Timing:
         ]
         if old.pose != new.pose or old.mount != new.mount:
             times_s.append(self.move_s(old.mount, old.pose, new.mount, new.pose) + _ARRIVAL_S)
-        if old.role != new.role:  # the attenuator may have to move
-            stages = (stage_positions(self._bench, step.path, step.role) for step in (old, new))
+        if (old.role, old.analyzed) != (new.role, new.analyzed):  # an insert may have to move
+            stages = (
+                stage_positions(self._bench, step.path, step.role, step.analyzed)
+                for step in (old, new)
+            )
             times_s.append(self._stages_s(*stages))
         return max(times_s)
+
+    def small_move_s(self, start: Pose, end: Pose) -> float:
+        """Return the time for the sample's direct move between two poses, without planning it."""
+        return self._planners["sample"].leg_s(start, end) + _ARRIVAL_S
+
+    def analyzer_s(self) -> float:
+        """Return the time to move the analyzer into the beam or out of it."""
+        analyzer = self._bench.analyzer
+        return self._stages_s(analyzer.stages_out, analyzer.stages_in) if analyzer else 0.0
 
     def bracket_s(self, previous: AcquisitionStep, bracket: Bracket) -> float:
         """Return the time for a bracket that follows the step `previous`, with darks and ranging.
@@ -109,7 +121,7 @@ class Timing:
             block_s = self.block_s(detector, step.readings)
             total_s += self.change_s(previous, step) + block_s
             previous = step
-            if self._kinds[detector].takes_own_dark:
+            if self._kinds[detector].takes_own_dark or step.is_probe:  # probes share darks
                 continue
             # Each role, source and detector is taken to need a range, and so a dark, of its own.
             setting = step.role, step.path.source, detector

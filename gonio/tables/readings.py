@@ -41,6 +41,8 @@ READING_COLUMNS = (
     "quantity",
     "monochromator_nm",
     "simulated",
+    "room_c",
+    "probe_of",
 )
 
 

@@ -1,0 +1,166 @@
+"""The effects of the BRDF's dependence on angle: its slopes, and averaging over the apertures.
+
+The slopes g of ln f turn each error of the angles into an error of the result (see `alignment`).
+What is unknown of them adds the component `slopes`.
+
+A bench measures the mean of f over a range of directions, with the mean m and the covariance C (see
+`aperture`). To second order, the logarithm of that mean exceeds ln f in the nominal geometry by
+
+    b = m·g + ½ g·C·g + ½ Σ C H
+
+where H has the second derivatives of ln f. The result is multiplied by exp(−b). Where the last term
+is large, f changes too much within the apertures, and the point is flagged instead.
+
+The derivatives come from `slopes` at a few wavelengths of each geometry, from `sharing` at the
+others, and from `limits` where there are no neighbours at all.
+"""
+
+import math
+
+import numpy as np
+
+from gonio.evaluation import limits
+from gonio.evaluation.alignment import Alignment
+from gonio.evaluation.angle_sensitivity import offsets_rad
+from gonio.evaluation.aperture import direction_moments
+from gonio.evaluation.builder import EquationBuilder
+from gonio.evaluation.inference import Estimate
+from gonio.evaluation.neighbours import Neighbours, angular_neighbours
+from gonio.evaluation.preliminary import Preliminary
+from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, share
+from gonio.evaluation.slopes import angular_derivatives
+from gonio.model.arrays import Floats, Ints, Mask
+from gonio.model.flags import Flag
+
+# An instrument's own profile has about −1 for the last term of b.
+_UNRESOLVED_BEYOND = 0.15
+_LEAST_SLOPE_PER_RAD, _LEAST_CURVATURE_PER_RAD2 = 0.03, 0.1  # as a diffuse body has them
+_LEAST_ERROR_RAD = 1e-5  # keeps the slopes along directions in which no angle is uncertain
+
+
+def add_angular_effects(
+    builder: EquationBuilder, alignment: Alignment, results: Preliminary, limit: limits.Limits
+) -> None:
+    """Pass the BRDF's slopes to `alignment`, and correct for averaging over the apertures."""
+    neighbours = angular_neighbours(builder.context, builder.points, builder.index)
+    effects = _AngularEffects(builder, alignment, results)
+    if neighbours.known.any():
+        effects.add_estimates(neighbours)
+    effects.add_limits(builder.points.requested & ~neighbours.known, limit)
+
+
+class _AngularEffects:
+    """The sizes of the bench's angular errors and of its apertures, and what follows from them."""
+
+    def __init__(
+        self, builder: EquationBuilder, alignment: Alignment, results: Preliminary
+    ) -> None:
+        self._builder, self._alignment, self._results = builder, alignment, results
+        self._averages = not builder.context.quantity.follows_beam
+        # Each of these has a row for each distinct set of angles. A geometry takes that of its
+        # first point, so that its points can share what is expressed in them.
+        first = np.unique(builder.index.geometry, return_index=True)[1]
+        self._angles_row: Ints = alignment.angles_row[first][builder.index.geometry]
+        self._errors = alignment.error_moments_rad2() + _LEAST_ERROR_RAD**2 * np.eye(4)
+        self._mean, self._spread = direction_moments(builder.bench, alignment.geometry)
+
+    def add_estimates(self, neighbours: Neighbours) -> None:
+        """Add both effects at the points that have estimates of the derivatives."""
+        builder, results, known = self._builder, self._results, neighbours.known
+        rows = np.flatnonzero(neighbours.estimated)
+        estimate = self._derivatives(rows, neighbours.rows[rows])
+        # The slopes are scaled by the angular errors, so that their variances simply add up.
+        scale = _square_root(self._errors)
+        own_scale = scale[self._angles_row[rows]]
+        mean, variance = np.zeros((2, len(known), 5))
+        mean[rows, :4] = np.einsum("nij,nj->ni", own_scale, estimate.mean[:, :4])
+        scaled_covariance = own_scale @ estimate.covariance[:, :4, :4] @ own_scale
+        variance[rows, :4] = np.einsum("nii->ni", scaled_covariance).clip(0)
+        mean[rows, 4], variance[rows, 4] = self._averaging_bias(rows, estimate)
+
+        unresolved = np.zeros(len(known), dtype=bool)
+        unresolved[rows] = np.abs(estimate.mean[:, 4]) > _UNRESOLVED_BEYOND
+        geometry = builder.index.geometry
+        unresolved |= neighbours.shared & np.isin(geometry, geometry[unresolved])
+        builder.flags[unresolved] |= Flag.UNRESOLVED_PEAK
+        typical = [np.median(np.einsum("nii->n", each)) for each in (self._errors, self._spread)]
+        least_slope = _LEAST_SLOPE_PER_RAD * math.sqrt(typical[0] / 4)
+        least = np.array([*[least_slope] * 4, _LEAST_CURVATURE_PER_RAD2 * typical[1] / 2 + 1e-9])
+        wavelength = builder.points.wavelength_nm[:, None] / WAVELENGTH_SCALE_NM
+        sources, targets = neighbours.estimated, neighbours.shared
+        share(mean, variance, sources, targets, geometry, results.level, wavelength, least)
+
+        mean[unresolved] = 0
+        inverse = np.linalg.inv(scale)[self._angles_row]
+        self._alignment.set_slopes(np.einsum("nij,nj->in", inverse, mean[:, :4]))
+        u_slopes = np.sqrt(variance[:, :4].sum(axis=1))
+        builder.multiply_pointwise("slopes", 1.0, u_slopes, "slopes", known)
+        builder.mark_bounded("slopes", known & ~neighbours.measured)
+        if self._averages:
+            factor, u = np.exp(-mean[:, 4].clip(-1, 1)), np.sqrt(variance[:, 4])
+            effect = "aperture-averaging"
+            builder.multiply_pointwise("aperture_averaging", factor, factor * u, effect, known)
+            builder.mark_bounded(effect, known & ~neighbours.measured)
+
+    def add_limits(self, where: Mask, limit: limits.Limits) -> None:
+        """Bound both effects at some points, or else record that their budgets lack them."""
+        if not where.any():
+            return
+        builder, row = self._builder, self._angles_row
+        traces = (np.einsum("nii->n", each)[row] for each in (self._errors, self._spread))
+        error_rad, half_spread_rad2 = np.sqrt(next(traces)), next(traces) / 2
+        if not self._averages:
+            error_rad = np.sqrt(self._errors[row, 0, 0])
+        slope = limit.slope_per_rad()
+        builder.add_bound("slopes", slope * error_rad / math.sqrt(3), where & np.isfinite(slope))
+        builder.mark_gap("slopes", where & np.isnan(slope), limits.LARGE_SLOPE_PER_RAD * error_rad)
+        if self._averages:
+            effect, shift_rad = "aperture-averaging", np.linalg.norm(self._mean, axis=1)[row]
+            bias = limit.curvature_per_rad2() * half_spread_rad2 + slope * shift_rad
+            builder.add_bound(effect, bias / math.sqrt(3), where & np.isfinite(bias))
+            large = limits.LARGE_CURVATURE_PER_RAD2 * half_spread_rad2
+            builder.mark_gap(effect, where & np.isnan(bias), large)
+
+    def _derivatives(self, rows: Ints, others: Ints) -> Estimate:
+        """Estimate the derivatives of ln f at some points, from those `others` (N, M)."""
+        others = others[:, (others >= 0).any(axis=0)]
+        angles_deg = self._builder.points.angles_deg
+        differences = self._results.differences(rows, others)
+        own_deg = angles_deg[rows]
+        others_deg = np.where(differences.present[..., None], angles_deg[others], own_deg[:, None])
+        # Each move sets the axes anew, with an error that acts on the cosine and on the slope.
+        step_rad = np.linalg.norm(offsets_rad(own_deg, others_deg), axis=-1)
+        slope = np.max(np.abs(differences.value) / np.where(step_rad > 0, step_rad, np.inf), axis=1)
+        tangent = np.abs(np.tan(np.radians(own_deg[:, 0::2]))).max(axis=1)
+        u_rad = (self._builder.bench.angles.u_repeatability_mrad or 0.0) * 1e-3
+        setting = 2 * u_rad**2 * (slope**2 + tangent**2)
+        differences = differences._replace(
+            variance=differences.variance + setting[:, None],
+            own_variance=differences.own_variance + setting,
+        )
+        spread = self._spread[self._angles_row[rows]] if self._averages else None
+        return angular_derivatives(own_deg, others_deg, differences, spread)
+
+    def _averaging_bias(self, rows: Ints, estimate: Estimate) -> tuple[Floats, Floats]:
+        """Return b at some points, and its variance."""
+        mean, spread = self._mean[self._angles_row[rows]], self._spread[self._angles_row[rows]]
+        slopes, curvature = estimate.mean[:, :4], estimate.mean[:, 4]
+        spread_slopes = np.einsum("nij,nj->ni", spread, slopes)
+        of_slopes = np.sum(slopes * spread_slopes, axis=1) / 2
+        bias = np.sum(mean * slopes, axis=1) + of_slopes + curvature
+        sensitivity = np.column_stack([mean + spread_slopes, np.ones(len(rows))])
+        variance = np.einsum("ni,nij,nj->n", sensitivity, estimate.covariance, sensitivity).clip(0)
+        variance += (np.einsum("nij,nji->n", spread, estimate.covariance[:, :4, :4]) / 2) ** 2
+        # The terms of fourth order, which depend on the shapes of the lobe and of the apertures.
+        variance += (
+            np.abs(curvature) * (np.abs(curvature) + 2 * of_slopes) + of_slopes**2 / 4
+        ) ** 2
+        # The correction amplifies the point's own noise, which is in the budget only once.
+        amplified = -np.sum(sensitivity * estimate.own_weight, axis=1)
+        return bias, variance + 2 * amplified.clip(0) * self._results.noise_rel[rows] ** 2
+
+
+def _square_root(matrices: Floats) -> Floats:
+    """Return the symmetric square roots of positive definite matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2))
