@@ -23,7 +23,7 @@ from gonio.simulators.optics.path import OpticalPath
 from gonio.simulators.quantities import QUANTITIES, main_quantity, mueller_matrices
 
 _INCIDENT_S1 = {"unpolarized": 0.0, "s": 1.0, "p": -1.0}
-_NUMBER_REQUESTS = ("line_nm", "polarizer_deg", "density")
+_NUMBER_REQUESTS = ("line_nm", "polarizer_deg", "density", "long_pass_nm")
 _REQUESTS = ("mount", "axes", *_NUMBER_REQUESTS)
 
 
@@ -32,8 +32,8 @@ class SimulatedBench:
 
     Args:
         bench: The bench file. The hidden errors are drawn from its stated uncertainties.
-        sample: The sample's size, thickness, wedge and uniformity. The mirror that the operator can
-            mount has the same shape.
+        sample: The sample's shape, temperature and stated uncertainties. The mirror that the
+            operator can mount has the same shape.
         surface: How the sample reflects and transmits light.
         standard: How the reference standard reflects, on a relative bench. It has the sample's size
             and no wedge.
@@ -43,7 +43,7 @@ class SimulatedBench:
         ideal: Turn hidden errors, drift and noise off.
         clock: The bench's clock. By default a new one, which starts at 0 s.
         faults: The faults to inject.
-        mounting: Which mounting of the sample this is. Each has a tilt of its own.
+        mounting: Which mounting of the sample this is. Each has a tilt and a height of its own.
         repetition: Which repetition of the scan this is. Each has its own errors in the
             `[[components]]` that are not shared.
 
@@ -101,10 +101,12 @@ class SimulatedBench:
         """The true values behind the bench file's stated ones, by name.
 
         A name ends in its unit, as in `distance_mm`, `aperture_area_mm2` or `sample_tilt_x_mrad`;
-        the others, such as `efficiency.silicon`, are ratios. `errors` gives the values that depend
-        on a setting.
+        the others, such as `efficiency.silicon`, are ratios. A curve is given at 550 nm, or at its
+        nearest end. `errors` gives the values that depend on a setting.
         """
-        return self.errors.true_values()
+        sample = self._path.sample
+        of_sample = {"sample_c": sample.temperature_c, "sample_shift_nm": sample.shift_nm}
+        return self.errors.true_values() | of_sample
 
     def operate(self, request: Mapping[str, Any]) -> None:
         """Do at once what a plan asks the operator to do.
@@ -113,8 +115,9 @@ class SimulatedBench:
             request: Any of these keys. `mount` is "sample", "reference", "mirror" or "nothing".
                 `axes` maps a manual goniometer's axes to positions, in degrees or mm. `line_nm`
                 puts a spectral lamp with that line in the source's place. `polarizer_deg` puts a
-                polarizer before the detector, at that angle from the vertical, and `density` a
-                neutral filter of that optical density. None takes any of the last three away.
+                polarizer before the detector, at that angle from the vertical, `density` a neutral
+                filter of that optical density, and `long_pass_nm` a sharp-cut glass filter with its
+                edge there. None takes any of the last four away.
 
         Raises:
             RefusedError: A key is unknown, or its value does not suit this bench.
@@ -129,6 +132,7 @@ class SimulatedBench:
             path.line_nm = request.get("line_nm", path.line_nm)
             path.hand_polarizer_deg = request.get("polarizer_deg", path.hand_polarizer_deg)
             path.density = request.get("density", path.density) or 0.0
+            path.long_pass_nm = request.get("long_pass_nm", path.long_pass_nm)
             hardware.changed()
 
     def truth(
@@ -141,7 +145,8 @@ class SimulatedBench:
     ) -> Floats:
         """Return the true value of a measured quantity.
 
-        It is the mean over the sample's face, at exactly that geometry and without fluorescence.
+        It is the mean over the sample's face, at exactly that geometry, at the middle of the room's
+        range of temperatures, and without fluorescence.
 
         Args:
             angles_deg: θi, φi, θr and φr in degrees, with shape (4,) or (N, 4).

@@ -106,6 +106,16 @@ class Light(Protocol):
             The indicated value over the true one.
         """
 
+    def nonlinearity_rel(self, meter: str) -> float:
+        """Return the hidden non-linearity within each of a meter's ranges.
+
+        Args:
+            meter: The instrument's name in the bench file.
+
+        Returns:
+            a in indicated = true × (1 + a |true| / full scale). `spectrum` has applied it already.
+        """
+
     def spectrum(
         self, meter: str, time_s: float
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

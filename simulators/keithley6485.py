@@ -5,6 +5,7 @@ import math
 from gonio.simulators import scpi
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.normals import normals
+from gonio.simulators.ranges import indicated_rel
 from gonio.simulators.scpi import ScpiError, ScpiSimulator
 
 _RANGES_A = (2e-9, 2e-8, 2e-7, 2e-6, 2e-5, 2e-4, 2e-3, 2e-2)
@@ -130,7 +131,9 @@ class Keithley6485Simulator(ScpiSimulator):
             input_a = self._input_a(start_s, self.busy_until_s)
             if self.flags["RANG:AUTO"]:
                 self._range_a = _range_for(input_a)
-            value_a += input_a * self.hardware.light.range_factor(self.name, self._range_a)
+            value_a += input_a * indicated_rel(
+                self.hardware.light, self.name, input_a, self._range_a
+            )
             over_range = abs(value_a) > _OVER_RANGE_REL * self._range_a
             if over_range or self.hardware.fault("overload", self.name):
                 value_a, status = _OVERFLOW_A, status | 1

@@ -7,6 +7,7 @@ from functools import lru_cache
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.lowpass import AT_REST, decayed, with_noise
 from gonio.simulators.normals import normals
+from gonio.simulators.ranges import indicated_rel
 from gonio.simulators.wire import Simulator
 
 # Header: the value at power-on, and the lowest and highest.
@@ -226,7 +227,7 @@ class SR830Simulator(Simulator):
             stages = with_noise(stages, (self._updated_s - drawn_s) / self._tau_s, self._draws)
             self._noise[channel] = (self._updated_s, stages)
             value += stages[self._filter_stage] * self._noise_density / math.sqrt(2 * self._tau_s)
-        value *= self.hardware.light.range_factor(self.name, full_scale)
+        value *= indicated_rel(self.hardware.light, self.name, self._output, full_scale)
         value -= self._offsets[channel][0] / 100 * full_scale
         if abs(value) > _OUTPUT_LIMIT_REL * full_scale:
             self._status |= _OUTPUT_OVERLOAD

@@ -20,11 +20,11 @@ class MountedSample(NamedTuple):
 
     sample: Sample
     surface: Surface
-    tilted_as: str  # whose mounting tilt it has: "sample" or "standard"
+    tilted_as: str  # whose mounting tilt and height it has: "sample" or "standard"
 
 
 class TrueAlignment:
-    """Adds the hidden angular errors to the positions that the mechanics were sent to."""
+    """Adds the hidden errors of angle and height to where the mechanics were sent."""
 
     def __init__(self, hardware: Hardware, errors: HiddenErrors) -> None:
         self._hardware, self._errors = hardware, errors
@@ -43,10 +43,16 @@ class TrueAlignment:
             azimuth_deg = math.degrees(math.atan2(rotation[1, 2], rotation[0, 2]))
             raised = turn("y", -gamma_deg) @ turn("z", -azimuth_deg)
             rotation = turn("z", azimuth_deg + delta_deg) @ raised @ rotation
-        if mounted.tilted_as not in self._tilts:
-            x_deg, y_deg = _DEG_PER_MRAD * np.array(self._errors.tilt_mrad(mounted.tilted_as))
-            self._tilts[mounted.tilted_as] = turn("y", y_deg) @ turn("x", x_deg)
-        return Frame(rotation @ self._tilts[mounted.tilted_as], origin_mm)
+        carried = self._hardware.mounted
+        if carried not in self._tilts:
+            tilt_mrad = np.array(self._errors.tilt_mrad(mounted.tilted_as))
+            if carried == "sample":  # the mirror has the sample's mounting, but is flat
+                u_mrad = mounted.sample.u_flatness_mrad
+                tilt_mrad += [self._errors.error(f"flatness_{axis}_mrad", u_mrad) for axis in "xy"]
+            x_deg, y_deg = _DEG_PER_MRAD * tilt_mrad
+            self._tilts[carried] = turn("y", y_deg) @ turn("x", x_deg)
+        origin_mm = origin_mm + self._errors.height_mm(mounted.tilted_as) * rotation[:, 2]
+        return Frame(rotation @ self._tilts[carried], origin_mm)
 
     def _error_deg(self, axis: str) -> float:
         errors = self._errors

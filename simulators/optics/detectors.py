@@ -7,6 +7,7 @@ No other module of the light's simulation tells the kinds apart. A new kind is a
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from gonio.simulators.optics.passband import (
     SpectralGrid,
     Tuning,
     monochromator_grid,
+    stray_grid,
 )
 from gonio.simulators.optics.spectra import edge, peak
 from gonio.simulators.optics.surfaces import SpectralShape, flat
@@ -33,6 +35,8 @@ _MONITOR_SHARE = 0.2  # of the beam
 _LOCK_IN_PEAK_V = 0.5
 _LOCK_IN_PEAK_A = {"current-1m": 5e-7, "current-100m": 5e-9}
 _ROOM_LIGHT_REL = 2e-5  # of the direct beam's peak signal, while the door is open
+# A sharp-cut glass filter. It rises from 10 to 90 % in 7 nm, and passes 1e-6 at 21 nm below.
+_GLASS_TRANSMISSION, _GLASS_WIDTH_NM = 0.9, 1.5
 _DEFAULT_SETTINGS = SimulatedDetector()
 
 
@@ -65,6 +69,7 @@ class DetectorOutput(NamedTuple):
     noise_per_root_hz: float = 0.0
     room_light: float = 0.0  # added to the dark signal while the door is open
     radiance: Floats | None = None  # in W/(sr m² nm), for each channel
+    per_ampere: float = 0.0  # what an ampere of photocurrent gives; an array has none
 
 
 class DetectorModel(ABC):
@@ -88,8 +93,8 @@ class DetectorModel(ABC):
         """The sensor of the detector and of its monitor."""
 
     @abstractmethod
-    def passband(self, tuning: Tuning, source: SpectralShape, error_nm: float) -> Passband:
-        """Return the weighting of its channels, given the error of the wavelength scale."""
+    def passband(self, tuning: Tuning, source: SpectralShape) -> Passband:
+        """Return the weighting of its channels."""
 
     @abstractmethod
     def output(self, light: Floats | None, per_brdf_sr: float) -> DetectorOutput:
@@ -99,6 +104,13 @@ class DetectorModel(ABC):
         """Return what the monitor's meter is given. Room light does not reach a monitor."""
         level = 0.0 if beam is None else _MONITOR_SHARE * float(beam[0])
         return self._amplified_current(meter, level)._replace(room_light=0.0)
+
+    def _response(self, tuning: Tuning) -> SpectralShape:
+        """Return the sensor's response behind the operator's long-pass filter, if there is one."""
+        bare, edge_nm = self._sensor.response, tuning.long_pass_nm
+        if edge_nm is None:
+            return bare
+        return lambda nm: bare(nm) * _GLASS_TRANSMISSION * edge(nm, edge_nm, _GLASS_WIDTH_NM)
 
     def _amplified_current(self, meter: str, level: float) -> DetectorOutput:
         """Return the photocurrent, dark current and shot noise as they arrive at a meter."""
@@ -113,7 +125,9 @@ class DetectorModel(ABC):
             noise_a = math.sqrt(floor_a**2 + shot_a2)
         gain = self._gain(meter, peak_a)
         room_light = gain * peak_a * _ROOM_LIGHT_REL
-        return DetectorOutput(gain * light_a, gain * dark_a, gain * noise_a, room_light)
+        return DetectorOutput(
+            gain * light_a, gain * dark_a, gain * noise_a, room_light, per_ampere=gain
+        )
 
     def _gain(self, meter: str, peak_a: float) -> float:
         """Return the true signal at a meter for each ampere of photocurrent."""
@@ -132,6 +146,10 @@ class _SingleElement(DetectorModel):
 
     drifts_against_monitor = True
 
+    def __init__(self, hardware: Hardware, errors: HiddenErrors, name: str) -> None:
+        super().__init__(hardware, errors, name)
+        self._strays: dict[tuple[object, ...], tuple[float, Passband]] = {}
+
     @property
     def _sensor(self) -> _Sensor:
         if self._settings.kind:
@@ -140,9 +158,29 @@ class _SingleElement(DetectorModel):
             return _SENSORS[self._name]
         return _SENSORS["ingaas" if self._entry.range_nm[1] > 1200 else "silicon"]
 
-    def passband(self, tuning: Tuning, source: SpectralShape, error_nm: float) -> Passband:
+    def passband(self, tuning: Tuning, source: SpectralShape) -> Passband:
+        error_nm = self._errors.wavelength_error_nm(np.array(tuning.indicated_nm))
         grid = monochromator_grid(self._bench, tuning, error_nm)
-        return Passband(self._bench, grid, source, self._sensor.response, tuning.line_nm)
+        stray = self._stray(tuning, grid, source) if self._entry.spectral_stray_rel else None
+        return Passband(self._bench, grid, source, self._response(tuning), tuning.line_nm, stray)
+
+    def _stray(
+        self, tuning: Tuning, in_band: SpectralGrid, source: SpectralShape
+    ) -> tuple[float, Passband]:
+        """Return the weight and the passband of the out-of-band light.
+
+        The weight belongs to the monochromator. So it is set with the bench's own source and the
+        bare sensor, and a spectral lamp or a glass filter then changes what gets through.
+        """
+        bare = self._sensor.response
+        key = tuning.source, tuning.filter, tuning.line_nm, tuning.long_pass_nm
+        if key not in self._strays:
+            grid = stray_grid(self._bench, tuning)
+            band = Passband(self._bench, grid, source, self._response(tuning), tuning.line_nm)
+            self._strays[key] = grid.total(source, bare), band
+        total, band = self._strays[key]
+        share = float(self._errors.spectral_stray_rel(self._name, in_band.indicated_nm)[0])
+        return share / (1 - share) * in_band.total(source, bare) / total if total else 0.0, band
 
     def output(self, light: Floats | None, per_brdf_sr: float) -> DetectorOutput:
         level = 0.0 if light is None else float(light[0])
@@ -164,14 +202,18 @@ class _SpectralArray(DetectorModel):
     def _sensor(self) -> _Sensor:
         return _SENSORS["silicon"]._replace(response=flat)  # it is calibrated in radiance
 
-    def passband(self, tuning: Tuning, source: SpectralShape, error_nm: float) -> Passband:
+    @cached_property
+    def _stray_rel(self) -> Floats:
+        return self._errors.spectral_stray_rel(self._name, np.array(self._channels_nm))
+
+    def passband(self, tuning: Tuning, source: SpectralShape) -> Passband:
         def behind_monochromator(wavelength_nm: Floats) -> Floats:
+            error_nm = self._errors.wavelength_error_nm(np.array(tuning.indicated_nm))
             offset_nm = np.abs(wavelength_nm - (tuning.indicated_nm + error_nm))
             return source(wavelength_nm) * np.maximum(1 - offset_nm / tuning.bandwidth_nm, 0)
 
         incident = behind_monochromator if self._bench.monochromatic_source else source
-        grid = self._grid(error_nm)
-        return Passband(self._bench, grid, incident, self._sensor.response, tuning.line_nm)
+        return Passband(self._bench, self._grid(), incident, self._response(tuning), tuning.line_nm)
 
     def output(self, light: Floats | None, per_brdf_sr: float) -> DetectorOutput:
         bench = self._bench
@@ -181,10 +223,12 @@ class _SpectralArray(DetectorModel):
         elif bench.attenuator and self._entry.attenuated:
             brightest = bench.attenuator.transmission.value
         peak_radiance = bench.simulation.array_radiance
-        radiance = None if light is None else light * (peak_radiance / brightest)
+        radiance = None
+        if light is not None:  # the spectrograph scatters an even pedestal over its channels
+            radiance = (light + self._stray_rel * light.mean()) * (peak_radiance / brightest)
         return DetectorOutput(light=1.0, room_light=0.01 * peak_radiance, radiance=radiance)
 
-    def _grid(self, error_nm: float) -> SpectralGrid:
+    def _grid(self) -> SpectralGrid:
         channels, bandwidth_nm = self._channels_nm, self._bench.optics.bandwidth_nm
         half = math.ceil(bandwidth_nm / STEP_NM)
         stride = round((channels[1] - channels[0]) / STEP_NM)
@@ -193,7 +237,8 @@ class _SpectralArray(DetectorModel):
         kernel = np.maximum(1 - np.abs(np.arange(-half, half + 1)) * STEP_NM / bandwidth_nm, 0)
         kernel /= kernel.sum()
         steps = np.arange(-half, (len(channels) - 1) * stride + half + 1)
-        grid_nm = channels[0] + STEP_NM * steps + error_nm
+        grid_nm = channels[0] + STEP_NM * steps
+        grid_nm += self._errors.wavelength_error_nm(grid_nm)
         return SpectralGrid(
             indicated_nm=np.array(channels, dtype=float),
             wavelength_nm=grid_nm,

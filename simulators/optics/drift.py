@@ -1,4 +1,4 @@
-"""The drift and flicker of sources and monitors.
+"""The drift and flicker of sources, monitors and dark currents.
 
 Each is a function of the seed and the time alone, so a resumed run continues it.
 """
@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from gonio.config.optics import LampSection
+from gonio.config.optics import DetectorSection, LampSection
 from gonio.config.simulation import SimulatedSource
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats
@@ -19,6 +19,8 @@ _SLOW_S = 10.0  # slow changes are straight lines this long
 _COSINES = 40
 _DRIFT_PERIOD_S = 240 * _HOUR_S  # straight within any run, yet bounded on any clock
 _WARM_UP_S = 240.0
+_DARK_PERIODS_S = 2.0, 1e5  # the shortest and longest of its 1/f noise
+_DARK_STEP_S, _DARK_STEPS = 0.5, 64
 
 
 class CosineSum:
@@ -77,6 +79,38 @@ class SourceOutput:
         before = self._flickers[knot]
         flicker = before + (knots - knot) * (self._flickers[knot + 1] - before)
         return math.exp(flicker + self.slow.at(time_s))
+
+
+class DarkCurrent:
+    """The change of a detector's dark current in amperes: 1/f noise, and a drift."""
+
+    def __init__(self, hardware: Hardware, name: str, entry: DetectorSection) -> None:
+        random = hardware.hidden(f"dark.{name}")
+        shortest_s, longest_s = _DARK_PERIODS_S
+        step = math.log(longest_s / shortest_s) / _COSINES
+        periods_s = shortest_s * np.exp(step * (np.arange(_COSINES) + random.random(_COSINES)))
+        # A density h/f has an Allan variance of 2 h ln 2, and a variance of h in each unit of ln f.
+        h_a2 = (entry.dark_flicker_a or 0.0) ** 2 / (2 * math.log(2))
+        flicker_a = np.full(_COSINES, math.sqrt(2 * h_a2 * step))
+        # With a Rayleigh amplitude, a cosine's slope is normally distributed at any time.
+        drift_a = (entry.u_dark_drift_a_per_h or 0.0) * _DRIFT_PERIOD_S / _HOUR_S / (2 * math.pi)
+        self._amplitudes_a = np.append(flicker_a, drift_a * random.rayleigh())
+        self._rad_per_s = 2 * math.pi / np.append(periods_s, _DRIFT_PERIOD_S)
+        self._phases = random.uniform(0, 2 * math.pi, _COSINES + 1)
+        self._start_a = self._amplitudes_a[-1] * math.cos(self._phases[-1])  # no drift yet at 0 s
+        self._first_knot, self._knots_a = math.inf, [0.0]
+
+    def at(self, time_s: float) -> float:
+        """Return the change at a time. For speed it is interpolated, from a block of values."""
+        knot, share = divmod(time_s / _DARK_STEP_S, 1)
+        if not 0 <= knot - self._first_knot < _DARK_STEPS:
+            self._first_knot = knot // _DARK_STEPS * _DARK_STEPS
+            times_s = _DARK_STEP_S * (self._first_knot + np.arange(_DARK_STEPS + 1))
+            waves = np.cos(times_s[:, None] * self._rad_per_s + self._phases)
+            self._knots_a = (waves @ self._amplitudes_a - self._start_a).tolist()
+        index = int(knot - self._first_knot)
+        before_a = self._knots_a[index]
+        return before_a + share * (self._knots_a[index + 1] - before_a)
 
 
 def relative_current(hardware: Hardware, lamp: LampSection | None) -> float:

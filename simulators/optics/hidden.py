@@ -5,16 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gonio.config.fields import Distribution, InputEstimate
+from gonio.config.fields import Curve, Distribution, InputEstimate
 from gonio.config.optics import ComponentSection, Factors
 from gonio.config.sample import Sample
 from gonio.simulators.hardware import Hardware
 from gonio.simulators.kinematics import Floats
+from gonio.simulators.optics.uniformity import Patches
 
 _MOVES_PER_DRAW = 64
-_PATCH_MM = 4.0  # the correlation length of a sample's non-uniformity
-_SQUARE = np.mgrid[-0.475:0.5:0.05, -0.475:0.5:0.05].reshape(2, -1)  # a face of unit size
-_DISC = _SQUARE[:, np.hypot(*_SQUARE) < 0.5]
+_TYPICAL_NM = np.array(550.0)  # where a curve is read when one number must stand for it
+_ROOM_MARGIN_K = 0.25  # so that the air conditioning's cycle does not trip the interlock
+_MAX_STRAY_REL = 0.5  # a share of the signal, which a long-tailed draw must not take to 1
 
 
 def unit_draws(
@@ -34,8 +35,8 @@ class HiddenErrors:
     """How the true bench differs from its file.
 
     Each error has a name, and its draw depends only on that name and the seed. What has no stated
-    uncertainty is exact, as is everything on an ideal bench. Each `mounting` has its own tilts, and
-    each `repetition` its own errors in the components that are not shared.
+    uncertainty is exact, as is everything on an ideal bench. Each `mounting` has its own tilts and
+    heights, and each `repetition` its own errors in the components that are not shared.
     """
 
     def __init__(
@@ -43,8 +44,10 @@ class HiddenErrors:
     ) -> None:
         self._mounting_suffix = f".{mounting}" if mounting else ""
         self._repetition_suffix = f".{repetition}" if repetition else ""
+        self.run_suffix = f".{mounting}.{repetition}"  # for the names of what is new in every run
         self._hardware, self._bench, self._sample = hardware, hardware.bench, sample
         self._draws: dict[str, float] = {}
+        self._curves: dict[str, tuple[Floats, Floats]] = {}
         self._move_draws: dict[tuple[str, int], list[float]] = {}
 
     def error(
@@ -57,11 +60,26 @@ class HiddenErrors:
             self._draws[name] = float(unit_draws(self._hardware.hidden(name), shape, 1, dof)[0])
         return u * self._draws[name]
 
-    def true_value(self, name: str, stated: InputEstimate | None, unstated: float = 0.0) -> float:
-        """Return a stated value plus its error, or `unstated` if the bench file has none."""
+    def true_value(
+        self, name: str, stated: InputEstimate | Curve | None, unstated: float = 0.0
+    ) -> float:
+        """Return a stated value plus its error, or `unstated` for none. A curve's is at 550 nm."""
         if stated is None:
             return unstated
+        if isinstance(stated, Curve):
+            return float(self.true_curve(name, stated, _TYPICAL_NM))
         return stated.value + self.error(name, stated.standard_u, stated.shape, stated.dof)
+
+    def true_curve(
+        self, name: str, stated: InputEstimate | Curve | None, wavelength_nm: Floats
+    ) -> Floats:
+        """Return the true value at each wavelength, or 0. One draw moves the whole curve."""
+        if not isinstance(stated, Curve):
+            return np.full(np.shape(wavelength_nm), self.true_value(name, stated))
+        if name not in self._curves:
+            values = np.array(stated.value) + np.array(stated.u) * self.error(name, 1.0)
+            self._curves[name] = np.array(stated.wavelength_nm), values
+        return np.asarray(np.interp(wavelength_nm, *self._curves[name]))
 
     def optics(self, key: str) -> float:
         """Return the true value of a key of [optics] that is stated with its uncertainty."""
@@ -78,11 +96,15 @@ class HiddenErrors:
         u_mm = self._bench.optics.u_centring_mm
         return self.error("centring_y_mm", u_mm), self.error("centring_z_mm", u_mm)
 
-    @cached_property
-    def retardance_deg(self) -> float:
-        """The true retardance of the analyzer's retarder."""
-        analyzer = self._bench.analyzer
-        return self.true_value("retardance_deg", analyzer.retardance_deg if analyzer else None)
+    def wavelength_error_nm(self, indicated_nm: Floats) -> Floats:
+        """Return the true minus the indicated wavelength."""
+        stated = self._bench.optics.wavelength_error_nm
+        return self.true_curve("wavelength_error_nm", stated, indicated_nm)
+
+    def retardance_deg(self, wavelength_nm: Floats) -> Floats:
+        """Return the true retardance of the analyzer's retarder."""
+        stated = self._bench.analyzer.retardance_deg if self._bench.analyzer else None
+        return self.true_curve("retardance_deg", stated, wavelength_nm)
 
     @cached_property
     def attenuator_transmission(self) -> float:
@@ -93,10 +115,28 @@ class HiddenErrors:
         )
 
     def efficiency(self, detector: str) -> float:
-        """Return a detector's true mean efficiency over its aperture, Ce."""
+        """Return a detector's true mean efficiency over its aperture, Ce, at 550 nm."""
         return self.true_value(
             f"efficiency.{detector}", self._bench.detectors[detector].efficiency, 1.0
         )
+
+    def efficiency_rel(self, detector: str, wavelength_nm: Floats) -> Floats | float:
+        """Return a detector's true Ce at each wavelength, over that at 550 nm."""
+        name, stated = f"efficiency.{detector}", self._bench.detectors[detector].efficiency
+        if not isinstance(stated, Curve):
+            return 1.0
+        return self.true_curve(name, stated, wavelength_nm) / self.true_value(name, stated)
+
+    def spectral_stray_rel(self, detector: str, wavelength_nm: Floats) -> Floats:
+        """Return the true share of light of other wavelengths."""
+        stated = self._bench.detectors[detector].spectral_stray_rel
+        drawn = self.true_curve(f"spectral_stray_rel.{detector}", stated, wavelength_nm)
+        return np.minimum(np.maximum(drawn, 0.0), _MAX_STRAY_REL)
+
+    def nonlinearity_rel(self, detector: str) -> float:
+        """Return the true relative error of a detector's meter at the full scale of any range."""
+        stated = self._bench.detectors[detector].nonlinearity_rel
+        return self.true_value(f"nonlinearity_rel.{detector}", stated)
 
     def specular_uniformity(self, detector: str) -> float:
         """Return the factor on mirrored light, from a detector's uneven response."""
@@ -106,15 +146,13 @@ class HiddenErrors:
     def polarization_residual(self, detector: str) -> float:
         """Return the factor on reflected light that the polarization correction misses."""
         entry = self._bench.detectors[detector]
-        u_rel = entry.u_polarization_rel if entry.polarization else None
+        u_rel = entry.u_polarization_rel if entry.senses_polarization else None
         return 1 + self.error(f"polarization_residual.{detector}", u_rel)
 
     def p2(self, detector: str, wavelength_nm: Floats) -> Floats:
         """Return P2, the detection path's response to S1 over its response to S0."""
-        if (curve := self._bench.detectors[detector].polarization) is None:
-            return np.zeros_like(wavelength_nm, dtype=float)
-        values = np.array(curve.value) + np.array(curve.u) * self.error(f"p2.{detector}", 1.0)
-        return np.asarray(np.interp(wavelength_nm, curve.wavelength_nm, values))
+        stated = self._bench.detectors[detector].polarization
+        return self.true_curve(f"p2.{detector}", stated, wavelength_nm)
 
     def gain_factor(self, detector: str, gain_v_per_a: float) -> float:
         """Return a preamplifier's true gain over that nominal one."""
@@ -163,6 +201,11 @@ class HiddenErrors:
         )
         return x, y
 
+    def height_mm(self, holder: str) -> float:
+        """Return how far the face of the "sample" or the "standard" stands out along its normal."""
+        name = f"{holder}_height_mm{self._mounting_suffix}"
+        return self.error(name, self._bench.optics.u_height_mm)
+
     def _angle(self, name: str, u_mrad: float | None, suffix: str = "") -> float:
         """Return an angle's error: about its measured value if the bench has one, else about 0."""
         angles = self._bench.angles
@@ -207,19 +250,19 @@ class HiddenErrors:
         """Return the reflectance at a place on the sample, over the mean of the face."""
         if not self._sample.uniformity_rel or self._hardware.ideal:
             return 1.0
-        waves, phases, mean, scale = self._uniformity_pattern
-        return 1 + scale * (float(np.cos(waves @ (x_mm, y_mm) + phases).sum()) - mean)
+        return self._patches.at(x_mm, y_mm)
 
     @cached_property
-    def _uniformity_pattern(self) -> tuple[Floats, Floats, float, float]:
-        """Random plane waves, as wave vectors and phases, with their sum's mean and scale."""
-        random, sample = self._hardware.hidden("uniformity"), self._sample
-        waves = random.normal(0, 1 / min(_PATCH_MM, min(sample.size_mm) / 8), (16, 2))
-        phases = random.uniform(0, 2 * math.pi, 16)
-        face = _DISC if sample.is_round else _SQUARE
-        angles = (waves * sample.size_mm) @ face + phases[:, None]
-        field = np.cos(angles, dtype=np.float32).sum(axis=0)  # several times faster than in double
-        return waves, phases, float(field.mean()), (sample.uniformity_rel or 0) / float(field.std())
+    def _patches(self) -> Patches:
+        return Patches(self._hardware.hidden("uniformity"), self._sample)
+
+    @cached_property
+    def room_c(self) -> float:
+        """The room's true mean temperature."""
+        environment = self._bench.environment
+        half_width_k = max(environment.room_range_c[1] - environment.nominal_c - _ROOM_MARGIN_K, 0)
+        u_k = half_width_k / math.sqrt(3)
+        return environment.nominal_c + self.error("room_c", u_k, "rectangular")
 
     def true_values(self) -> dict[str, float]:
         """Return, by name, the true values that depend on no setting."""
@@ -236,17 +279,21 @@ class HiddenErrors:
         }
         values["finite_aperture"] = self.finite_aperture
         values["centring_y_mm"], values["centring_z_mm"] = self.centring_mm
-        values["retardance_deg"] = self.retardance_deg
+        values["retardance_deg"] = float(self.retardance_deg(_TYPICAL_NM))
+        values["room_c"] = self.room_c
         values["attenuator_transmission"] = self.attenuator_transmission
         for axis in ("delta", "gamma", "ring"):
             values[f"{axis}_mrad"] = self.axis_mrad(axis)
         for holder in ("sample", "standard"):
+            values[f"{holder}_height_mm"] = self.height_mm(holder)
             for axis, tilt in zip("xy", self.tilt_mrad(holder), strict=True):
                 values[f"{holder}_tilt_{axis}_mrad"] = tilt
         for name in self._bench.detectors:
             values[f"efficiency.{name}"] = self.efficiency(name)
             values[f"specular_uniformity.{name}"] = self.specular_uniformity(name)
             values[f"polarization_residual.{name}"] = self.polarization_residual(name)
+            values[f"nonlinearity_rel.{name}"] = self.nonlinearity_rel(name)
+            values[f"spectral_stray_rel.{name}"] = float(self.spectral_stray_rel(name, _TYPICAL_NM))
         for entry in self._bench.components:
             if entry.shared:
                 name = f"component.{entry.name}"

@@ -12,7 +12,7 @@ import numpy as np
 from gonio.simulators.hardware import Hardware, MeterInput
 from gonio.simulators.kinematics import Floats
 from gonio.simulators.optics import drift, spectra
-from gonio.simulators.optics.detectors import DetectorOutput, array_reading, detector_model
+from gonio.simulators.optics.detectors import DetectorOutput, array_reading
 from gonio.simulators.optics.hidden import HiddenErrors
 from gonio.simulators.optics.path import OpticalPath
 from gonio.simulators.optics.train import OpticalTrain
@@ -41,6 +41,8 @@ class _SteadyState(NamedTuple):
     source_output: drift.SourceOutput | None = None
     monitor_drift: drift.CosineSum | None = None
     current_set_s: float = -math.inf
+    dark_current: drift.DarkCurrent | None = None
+    nonlinearity_rel: float = 0.0
 
 
 class BenchLight:
@@ -52,6 +54,7 @@ class BenchLight:
         self._steady: dict[str, _SteadyState] = {}
         self._source_outputs: dict[str, drift.SourceOutput] = {}
         self._monitor_drifts: dict[str, drift.CosineSum] = {}
+        self._dark_currents: dict[str, drift.DarkCurrent] = {}
         self._range_factors: dict[tuple[str, str, float], float] = {}
 
     def signal(self, meter: str, time_s: float) -> MeterInput:
@@ -59,7 +62,9 @@ class BenchLight:
         hardware, steady = self._hardware, self._steady.get(meter)
         if steady is None or steady.version != hardware.version or time_s < hardware.changed_s:
             steady = self._refresh(meter, time_s)
-        light, dark, noise, room_light, _ = steady.output
+        light, dark, noise, room_light, _, per_ampere = steady.output
+        if steady.dark_current:
+            dark += per_ampere * steady.dark_current.at(time_s)
         if steady.source_output:
             light *= steady.source_output.at(time_s)
             if time_s - steady.current_set_s < _FULLY_WARM_S:
@@ -77,14 +82,20 @@ class BenchLight:
     def spectrum(self, meter: str, time_s: float) -> tuple[Floats, Floats]:
         """Return the radiance in each of a meter's channels, and the noise of one reading."""
         light, dark, _ = self.signal(meter, time_s)
-        output = self._steady[meter].output._replace(light=light, dark=dark)
-        return array_reading(self._hardware, meter, output)
+        steady = self._steady[meter]
+        output = steady.output._replace(light=light, dark=dark)
+        radiance, noise = array_reading(self._hardware, meter, output)
+        if steady.nonlinearity_rel and (brightest := radiance.max()) > 0:
+            radiance = radiance * (1 + steady.nonlinearity_rel / brightest * abs(radiance))
+        return radiance, noise
+
+    def nonlinearity_rel(self, meter: str) -> float:
+        """Return the relative error at the full scale of any of a meter's ranges."""
+        return self._present(meter).nonlinearity_rel
 
     def range_factor(self, meter: str, full_scale: float) -> float:
         """Return the indicated over the true value on one of a meter's ranges."""
-        steady = self._steady.get(meter)
-        if steady is None or steady.version != self._hardware.version:
-            steady = self._refresh(meter, self._hardware.clock.now_s())
+        steady = self._present(meter)
         if not steady.detector:
             return 1.0
         key = meter, steady.detector, full_scale
@@ -97,7 +108,7 @@ class BenchLight:
     def celsius(self, channel: str, time_s: float) -> float | None:
         """Return the temperature at a thermometer's input, or None for an open circuit."""
         hardware, environment = self._hardware, self._bench.environment
-        room_c = sum(environment.room_range_c) / 2
+        room_c = self._errors.room_c
         if channel == environment.room_input:
             cycle_k = 0.0 if hardware.ideal else 0.1 * math.sin(time_s / 500)  # air conditioning
             return room_c + cycle_k + (5.0 if hardware.fault("temperature") else 0.0)
@@ -141,6 +152,12 @@ class BenchLight:
         fault, lamp = self._hardware.fault, self._bench.sources[source].lamp
         return fault("lamp", source) or (lamp is not None and fault("lamp", lamp.supply))
 
+    def _present(self, meter: str) -> _SteadyState:
+        steady = self._steady.get(meter)
+        if steady is None or steady.version != self._hardware.version:
+            return self._refresh(meter, self._hardware.clock.now_s())
+        return steady
+
     def _refresh(self, meter: str, time_s: float) -> _SteadyState:
         hardware = self._hardware
         version = hardware.version if time_s >= hardware.changed_s else _IN_MOTION
@@ -160,10 +177,13 @@ class BenchLight:
         train = OpticalTrain(hardware, time_s)
         in_beam = train.chosen(wired)
         detector = in_beam or next(iter(wired))
-        model = detector_model(hardware, self._errors, detector)
+        model = path.model(detector)
         source = self._active_source(train)
-        light = source_name = source_output = monitor_drift = None
+        light = source_name = source_output = monitor_drift = dark_current = None
+        nonlinearity_rel = 0.0
         if wired[detector].meter == meter:
+            dark_current = self._dark_current(detector)
+            nonlinearity_rel = self._errors.nonlinearity_rel(detector)
             if source.power_rel and in_beam:
                 light = source.power_rel * path.received(train, source.name, detector, time_s)
             output = model.output(light, path.collector.per_brdf_sr)
@@ -184,6 +204,8 @@ class BenchLight:
             source_output,
             monitor_drift,
             source.current_set_s,
+            dark_current,
+            nonlinearity_rel,
         )
 
     def _active_source(self, train: OpticalTrain) -> _ActiveSource:
@@ -206,6 +228,13 @@ class BenchLight:
             settings = spectra.source_settings(self._bench, source)
             self._source_outputs[source] = drift.SourceOutput(self._hardware, source, settings)
         return self._source_outputs[source]
+
+    def _dark_current(self, detector: str) -> drift.DarkCurrent | None:
+        entry = self._bench.detectors[detector]
+        wanders = (entry.dark_flicker_a or entry.u_dark_drift_a_per_h) and not self._hardware.ideal
+        if wanders and detector not in self._dark_currents:
+            self._dark_currents[detector] = drift.DarkCurrent(self._hardware, detector, entry)
+        return self._dark_currents.get(detector)
 
     def _monitor_drift(self, detector: str) -> drift.CosineSum | None:
         entry = self._bench.detectors[detector]

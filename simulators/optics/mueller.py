@@ -40,13 +40,17 @@ def polarizer(angle_deg: float) -> Floats:
     return np.outer(linear(angle_deg), linear(angle_deg)) / 2
 
 
-def retarder(angle_deg: float, retardance_deg: float) -> Floats:
-    """Return the matrix of a linear retarder, whose axis is at that angle from s towards p."""
+def retarded(stokes: Floats, angle_deg: float, retardance_deg: Floats) -> Floats:
+    """Return N Stokes vectors (4, N) behind a linear retarder, with a retardance for each.
+
+    The retarder's axis is at that angle from s towards p.
+    """
     _, c, s, _ = linear(angle_deg).tolist()
-    cos, sin = math.cos(math.radians(retardance_deg)), math.sin(math.radians(retardance_deg))
     turn = np.array([[1, 0, 0, 0], [0, c, s, 0], [0, -s, c, 0], [0, 0, 0, 1]])
-    plate = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, cos, sin], [0, 0, -sin, cos]])
-    return np.asarray(turn.T @ plate @ turn)
+    turned = turn @ stokes
+    delayed = (turned[2] + 1j * turned[3]) * np.exp(-1j * np.radians(retardance_deg))
+    turned[2], turned[3] = delayed.real, delayed.imag
+    return np.asarray(turn.T @ turned)
 
 
 def fresnel(index: Any, cos: float) -> Floats:

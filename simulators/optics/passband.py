@@ -20,6 +20,7 @@ STEP_NM = 0.25
 _SECOND_ORDER_REL = 0.15  # of the grating's efficiency in first order
 _UNLISTED_GRATING_REL = 0.05  # the efficiency of a grating that no band uses
 _MAX_CACHED_SHAPES = 16
+_STRAY_STEP_NM = 2.0  # fine enough for the edge of a filter
 
 
 @functools.lru_cache(maxsize=32)
@@ -40,6 +41,7 @@ class Tuning(NamedTuple):
     bandwidth_nm: float
     grating: int
     filter: int
+    long_pass_nm: float | None  # the edge of a glass filter that has been put before the detector
 
 
 class SpectralGrid(NamedTuple):
@@ -52,12 +54,17 @@ class SpectralGrid(NamedTuple):
     to_channels: Callable[[Floats], Floats]  # from (K, grid points) to (K, channels)
     before_sample: bool  # the wavelengths are selected before the light meets the sample
 
+    def total(self, source: SpectralShape, response: SpectralShape) -> float:
+        """Return the signal that a source gives, summed over the grid."""
+        return float((source(self.wavelength_nm) * response(self.wavelength_nm)) @ self.throughput)
+
 
 class Passband:
     """The spectral weighting of a detector's channels at one tuning.
 
     `source` is the spectrum of the light apart from the grid's own throughput. `direct` is the
-    signal in each channel for the whole beam, with no sample in it.
+    signal in each channel for the whole beam, with no sample in it. `stray` is a second way to the
+    same channels, with its weight.
     """
 
     def __init__(
@@ -67,8 +74,9 @@ class Passband:
         source: SpectralShape,
         response: SpectralShape,
         line_nm: float | None,
+        stray: "tuple[float, Passband] | None" = None,
     ) -> None:
-        self.indicated_nm = grid.indicated_nm
+        self.indicated_nm, self._stray = grid.indicated_nm, stray
         self._grid, self._source, self._response, self._line_nm = grid, source, response, line_nm
         self._line_power = bench.optics.bandwidth_nm / 2
         if line_nm is None:
@@ -77,22 +85,29 @@ class Passband:
             shares = np.maximum(1 - np.abs(grid.wavelength_nm - line_nm) / grid.step_nm, 0)
             self._power = shares * (self._line_power / grid.step_nm) * grid.throughput
         self._weights = self._power * response(grid.wavelength_nm)
-        self._integrals: dict[SpectralShape | Fluorophore, Floats] = {}
+        self._integrals: dict[tuple[SpectralShape | Fluorophore, float], Floats] = {}
         self.direct: Floats = self.integrate(flat)[0]
 
-    def integrate(self, shapes: SpectralShape | Fluorophore) -> Floats:
-        """Return the signal (K, channels) for each of a sample's K spectral shapes."""
-        if (cached := self._integrals.get(shapes)) is not None:
+    def integrate(self, shapes: SpectralShape | Fluorophore, shift_nm: float = 0.0) -> Floats:
+        """Return the signal (K, channels) for each of a sample's K spectral shapes.
+
+        The shapes are first moved to longer wavelengths by `shift_nm`; a fluorophore is not.
+        """
+        if (cached := self._integrals.get((shapes, shift_nm))) is not None:
             return cached
         grid_nm = self._grid.wavelength_nm
         if isinstance(shapes, Fluorophore):
             rows = self._fluorescence(shapes) - shapes.converted(grid_nm) * self._weights
         else:
-            rows = shapes(grid_nm) * self._weights
+            rows = shapes(grid_nm - shift_nm) * self._weights
+        signal = self._grid.to_channels(rows.reshape(-1, len(grid_nm)))
+        if self._stray:
+            weight, band = self._stray
+            signal = signal + weight * band.integrate(shapes, shift_nm)
         if len(self._integrals) > _MAX_CACHED_SHAPES:
             self._integrals.clear()
-        self._integrals[shapes] = self._grid.to_channels(rows.reshape(-1, len(grid_nm)))
-        return self._integrals[shapes]
+        self._integrals[shapes, shift_nm] = signal
+        return signal
 
     def _fluorescence(self, fluorophore: Fluorophore) -> Floats:
         """Return the signal that the emitted light adds at each grid point."""
@@ -111,7 +126,7 @@ class Passband:
         return np.asarray(absorbed * fluorophore.emission(grid_nm) * detected)
 
 
-def monochromator_grid(bench: Bench, tuning: Tuning, error_nm: float) -> SpectralGrid:
+def monochromator_grid(bench: Bench, tuning: Tuning, error_nm: Floats) -> SpectralGrid:
     """Return the one channel that the monochromator passes, with its wavelength error."""
     offsets_nm, weights = triangle(tuning.bandwidth_nm)
     grid_nm = np.maximum(tuning.indicated_nm + error_nm + offsets_nm, 1.0)
@@ -123,20 +138,44 @@ def monochromator_grid(bench: Bench, tuning: Tuning, error_nm: float) -> Spectra
         for band in bench.bands
     )
     if not filter_suits:
-        # The second order gets through. The filter is a long pass just below the bands that use
-        # it, or an empty slot.
-        starts_nm = [band.range_nm[0] for band in bench.bands if band.filter == tuning.filter]
+        # The second order gets through.
         grid_nm = np.concatenate([grid_nm, grid_nm / 2])
         weights = np.concatenate([weights, _SECOND_ORDER_REL * weights])
-        weights *= spectra.edge(grid_nm, 0.92 * min(starts_nm, default=0.0), 3.0)
+        weights *= _order_sorting(bench, tuning.filter, grid_nm)
     return SpectralGrid(
         indicated_nm=np.array([tuning.indicated_nm]),
         wavelength_nm=grid_nm,
         throughput=weights,
         step_nm=float(offsets_nm[1] - offsets_nm[0]),
-        to_channels=lambda rows: rows.sum(axis=-1, keepdims=True),
+        to_channels=_one_channel,
         before_sample=bench.monochromatic_source,
     )
+
+
+def stray_grid(bench: Bench, tuning: Tuning) -> SpectralGrid:
+    """Return what a monochromator scatters into its slit: evenly, all that its filter passes."""
+    low_nm, high_nm = bench.detectors[tuning.detector].range_nm
+    steps = max(math.ceil((high_nm - low_nm) / _STRAY_STEP_NM), 1)
+    step_nm = (high_nm - low_nm) / steps
+    grid_nm = low_nm + step_nm * (np.arange(steps) + 0.5)
+    return SpectralGrid(
+        indicated_nm=np.array([math.nan]),  # it is the same at every setting
+        wavelength_nm=grid_nm,
+        throughput=_order_sorting(bench, tuning.filter, grid_nm),
+        step_nm=step_nm,
+        to_channels=_one_channel,
+        before_sample=bench.monochromatic_source,
+    )
+
+
+def _one_channel(rows: Floats) -> Floats:
+    return np.asarray(rows.sum(axis=-1, keepdims=True))
+
+
+def _order_sorting(bench: Bench, number: int, wavelength_nm: Floats) -> Floats:
+    """Return what a filter passes: a long pass just below the bands using it, or an empty slot."""
+    starts_nm = [band.range_nm[0] for band in bench.bands if band.filter == number]
+    return spectra.edge(wavelength_nm, 0.92 * min(starts_nm, default=0.0), 3.0)
 
 
 def _grating_efficiency(bench: Bench, grating: int, wavelength_nm: Floats) -> Floats | float:

@@ -83,9 +83,10 @@ def _satin(nm: Floats) -> Floats:
     return 0.06 + 0.58 * edge(nm, 390, 14) - 0.1 * edge(nm, 1900, 250)
 
 
-def _ceramic(body: SpectralShape) -> Surface:
+def _ceramic(body: SpectralShape, nm_per_k: float) -> Surface:
     # One matte glaze for all colours, so the darker the body, the more polarized the light.
-    return Surface((Volume(body, limb=0.02, polarization=0.02), Facets(1.78, 0.42)))
+    parts = Volume(body, limb=0.02, polarization=0.02), Facets(1.78, 0.42)
+    return Surface(parts, thermochromism_nm_per_k=nm_per_k)
 
 
 def _sine_squared(low_nm: float, high_nm: float, height: float) -> SpectralShape:
@@ -104,15 +105,18 @@ _FLUOROPHORE = Fluorophore(
 _SAMPLES = {
     "ptfe": Surface((Volume(_ptfe, limb=0.045, forward=0.04, polarization=0.006),)),
     "grey-ptfe": Surface((Volume(_grey_ptfe, limb=0.02, forward=0.12, polarization=0.02),)),
-    "white-ceramic": _ceramic(_white),
-    "red-ceramic": _ceramic(_red),
-    "blue-ceramic": _ceramic(_blue),
-    "satin": Surface((Volume(_satin, limb=0.02, polarization=0.02), Facets(1.5, 0.092))),
+    "white-ceramic": _ceramic(_white, 0.03),
+    "red-ceramic": _ceramic(_red, 0.1),
+    "blue-ceramic": _ceramic(_blue, 0.04),
+    "satin": Surface(
+        (Volume(_satin, limb=0.02, polarization=0.02), Facets(1.5, 0.092)),
+        thermochromism_nm_per_k=0.05,
+    ),
     "mirror": Surface(polished=aluminium),
     "black": Surface((Volume(_constant(0.012)), Facets(1.3, 0.5))),
     "lambertian": Surface((Volume(_constant(0.99)),)),
     "diffuser": Surface((Volume(_constant(0.5)), Volume(_constant(0.4), transmitted=True))),
-    "fluorescent-tile": replace(_ceramic(_white), fluorescence=_FLUOROPHORE),
+    "fluorescent-tile": replace(_ceramic(_white, 0.03), fluorescence=_FLUOROPHORE),
     "aluminium-facets": Surface((Facets(aluminium, 0.1, shadowed=False),)),
 }
 BUILT_IN_NAMES = tuple(_SAMPLES)

@@ -166,13 +166,15 @@ def _reflected(matrices: Floats, index: float | RefractiveIndex, cos: float) -> 
 class Surface:
     """The optical model of a sample: its scatterers, and any mirror reflection or fluorescence.
 
-    Beyond `range_nm` its spectrum keeps the value at the end.
+    Beyond `range_nm` its spectrum keeps the value at the end. For each kelvin of warming it moves
+    to longer wavelengths by `thermochromism_nm_per_k`, unless the scan states another coefficient.
     """
 
     parts: tuple[Scatterer, ...] = ()
     polished: RefractiveIndex | None = None  # of a face that reflects as a mirror
     fluorescence: Fluorophore | None = None
     range_nm: tuple[float, float] = (0.0, math.inf)
+    thermochromism_nm_per_k: float = 0.0
 
     def scattered(self, rays: Rays) -> list[MuellerTerm]:
         """The BRDF in 1/sr, summed with the rays' weights."""

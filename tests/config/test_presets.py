@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from gonio.config.bench import Bench
+from gonio.config.fields import Curve
 from gonio.config.presets import load_bench, preset_names, preset_paths
 from gonio.config.scan import load_scan
 from gonio.planning.motion import MotionPlanner, Pose
@@ -123,6 +124,23 @@ def test_csic_absolute_states_each_row_of_ferreros_table_once():
     assert np.linalg.norm(rows) == pytest.approx(0.479e-2, abs=0.0005e-2)
     assert bench.detectors["silicon"].u_range_ratio_rel is None
     assert all(component.covers for component in bench.components)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_preset_states_each_added_effect_once_and_over_the_whole_range(name):
+    bench = load_bench(name)
+    covered = {component.covers for component in bench.components}
+    assert bench.optics.u_height_mm
+    for entry in bench.detectors.values():
+        assert (entry.nonlinearity_rel is None) == ("non-linearity" in covered)
+        assert (entry.spectral_stray_rel is None) == ("spectral-stray-light" in covered)
+        in_dc = bench.instruments[entry.meter].driver == "keithley6485"
+        assert bool(entry.dark_flicker_a) == bool(entry.u_dark_drift_a_per_h) == in_dc
+        stated = [entry.efficiency, entry.spectral_stray_rel, bench.optics.wavelength_error_nm]
+        for curve in (*stated, bench.analyzer and bench.analyzer.retardance_deg):
+            if isinstance(curve, Curve):
+                assert curve.wavelength_nm[0] <= entry.range_nm[0]
+                assert curve.wavelength_nm[-1] >= entry.range_nm[1]
 
 
 def test_aalto_refuses_a_geometry_out_of_plane():

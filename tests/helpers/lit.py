@@ -11,11 +11,21 @@ from gonio.planning.motion import MotionPlanner, Pose
 from gonio.simulators.bench import SimulatedBench
 from gonio.simulators.optics import built_in
 
+from helpers.wired import edited_bench, preset_content
+
 # Large enough to hold the spot or the field of view at 80°.
 WIDE = Sample(name="wide", size_mm=(120,), thickness_mm=5)
 STEADY = {"flicker_rel": 0, "drift_rel_per_h": 0, "walk_rel_per_root_h": 0}
 _POSES = {}
 preset = functools.cache(load_bench)
+
+
+def without_stray(name, edits=None):
+    """A preset with no spectral stray light, which would blur an exact test of another effect."""
+    detectors = preset_content(name)["detectors"]
+    stated = [key for key, entry in detectors.items() if "spectral_stray_rel" in entry]
+    stray = {f"detectors.{key}.spectral_stray_rel": None for key in stated}
+    return edited_bench(name, stray | (edits or {}))
 
 
 class Lit:
@@ -41,7 +51,7 @@ class Lit:
         return self
 
     def tune(self, wavelength_nm, source=None, detector=None):
-        bench, hardware = self.bench, self.hardware
+        bench, hardware, self.wavelength_nm = self.bench, self.hardware, wavelength_nm
         band = next(b for b in bench.bands if b.range_nm[0] <= wavelength_nm <= b.range_nm[1])
         self.detector = bench.detectors[detector or band.detector]
         hardware.grating, hardware.filter = band.grating or 1, band.filter or 1
@@ -93,7 +103,7 @@ class Lit:
         heating_k = optics.aperture_heating_k.value if optics.aperture_heating_k else 0
         area_mm2 = optics.aperture_area_mm2.value
         area_mm2 *= (1 + optics.aperture_expansion_per_k * heating_k) ** 2
-        ce = self.detector.efficiency.value if self.detector.efficiency else 1
+        ce = self.detector.efficiency.at(self.wavelength_nm)[0] if self.detector.efficiency else 1
         cos = abs(np.cos(np.radians(angles_deg[ring])))
         cf = finite_aperture(self.bench, angles_deg)
         return ratio * optics.distance_mm.value**2 / (area_mm2 * cf * ce * cos)

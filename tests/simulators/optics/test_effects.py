@@ -9,7 +9,7 @@ from gonio.errors import RefusedError
 from gonio.simulators.faults import Fault
 from gonio.simulators.optics import built_in, from_spectrum
 
-from helpers.lit import STEADY, Lit
+from helpers.lit import STEADY, Lit, without_stray
 from helpers.wired import edited_bench
 
 AT_45_0, AT_0_45 = (45, 0, 0, 0), (0, 0, 45, 0)
@@ -51,7 +51,7 @@ def test_the_wrong_order_sorting_filter_lets_half_the_wavelength_through():
 def glow(name, wavelength_nm, source=None):
     """What fluorescence adds to the radiance factor."""
     tile, plain = (
-        Lit(name, surface).tune(wavelength_nm, source).brdf(AT_45_0)
+        Lit(without_stray(name), surface).tune(wavelength_nm, source).brdf(AT_45_0)
         for surface in ("fluorescent-tile", "white-ceramic")
     )
     return math.pi * (tile - plain)
@@ -114,7 +114,7 @@ def test_stated_gain_and_range_factors_are_what_the_electronics_do():
 
 @pytest.mark.parametrize("name", ["cnam", "leuven"])
 def test_a_wavelength_error_is_true_minus_indicated(name):
-    bench = edited_bench(name, {"optics.wavelength_error_nm": {"value": 1.5, "u": 0}})
+    bench = without_stray(name, {"optics.wavelength_error_nm": {"value": 1.5, "u": 0}})
     ramp, flat = from_spectrum([300, 900], [0.3, 0.9]), from_spectrum([550], [1.0])
     found = Lit(bench, ramp).place(AT_0_45).signal() / Lit(bench, flat).place(AT_0_45).signal()
     assert np.ravel(found)[170 if name == "leuven" else 0] == pytest.approx(0.5515, abs=5e-5)
@@ -168,7 +168,9 @@ def test_the_led_sphere_beats_the_halogen_sphere_at_390_nm(colour, factor):
 
 def test_csics_reflected_readings_are_as_noisy_as_in_ferreros_table():
     lit = Lit("csic-absolute", "ptfe", ideal=False)
-    assert statistical_u_rel(lit, AT_0_45) == pytest.approx(3e-3, rel=0.1)
+    # By Allan's definition, two adjacent means differ by √2 times the floor.
+    flicker_rel = 2**0.5 * lit.detector.dark_flicker_a / lit.place(AT_0_45).signal()
+    assert math.hypot(statistical_u_rel(lit, AT_0_45), flicker_rel) == pytest.approx(3e-3, rel=0.03)
 
 
 def outputs(settings, times_s, seeds=200):

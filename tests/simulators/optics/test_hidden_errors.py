@@ -14,7 +14,7 @@ from gonio.config.sample import Sample
 from gonio.simulators.bench import SimulatedBench
 from gonio.simulators.optics import built_in
 
-from helpers.lit import STEADY, WIDE, Lit, preset
+from helpers.lit import STEADY, WIDE, Lit, preset, without_stray
 from helpers.wired import edited_bench, preset_content
 
 AT_45_0, AT_0_45 = (45, 0, 0, 0), (0, 0, 45, 0)
@@ -51,6 +51,10 @@ def follows(values, distribution):
         ("rosi", "wavelength_error_nm", stats.norm(0, 0.7)),
         ("rosi", "specular_uniformity.ingaas", stats.norm(1, 1e-4)),
         ("rosi", "sample_tilt_y_mrad", stats.norm(0, 0.785)),
+        ("rosi", "standard_height_mm", stats.norm(0, 0.05)),
+        ("rosi", "nonlinearity_rel.silicon", stats.norm(0, 1e-4)),
+        ("rosi", "spectral_stray_rel.silicon", stats.norm(1e-4, 3e-5)),
+        ("rosi", "room_c", rectangular(23, 1.75)),
         ("ptb", "distance_mm", rectangular(782.66, 0.25)),
         ("ptb", "aperture_heating_k", rectangular(25, 5)),
         ("ptb", "ring_mrad", rectangular(0, 0.17 * 3**0.5)),
@@ -79,11 +83,12 @@ def test_the_other_distributions(stated, distribution):
 
 
 def test_hidden_values_are_independent_and_what_is_not_stated_is_exact():
-    table = np.array([list(world.hidden.values()) for world in drawn("rosi")])
+    names = [name for name in drawn("rosi")[0].hidden if name != "sample_c"]  # it follows the room
+    table = np.array([[world.hidden[name] for name in names] for world in drawn("rosi")])
     varying = np.ptp(table, axis=0) > 0
     correlation = np.corrcoef(table[:, varying].T)
     assert abs(correlation - np.eye(len(correlation))).max() < 0.17
-    assert drawn("rosi")[0].hidden["polarization_residual.silicon"] == 1  # there is no P2 curve
+    assert drawn("rosi")[0].hidden["polarization_residual.silicon"] == 1  # its P2 is exactly 0
 
 
 def test_the_ratio_of_two_gains_or_ranges_has_the_stated_uncertainty():
@@ -173,7 +178,11 @@ def spread(name, edits, angles, seeds=400):
 def only_centring():
     zero = {f"angles.u_{kind}_mrad": 0 for kind in ("repeatability", "instrument", "sample")}
     zero |= {f"detectors.silicon.{key}": None for key in ("efficiency", "u_monitor_stability_rel")}
-    return zero | {"optics.u_finite_aperture_rel": 0, "optics.distance_mm.u": 0}
+    return zero | {
+        "optics.u_height_mm": 0,
+        "optics.u_finite_aperture_rel": 0,
+        "optics.distance_mm.u": 0,
+    }
 
 
 @pytest.mark.parametrize(
@@ -184,7 +193,7 @@ def test_centring_spreads_rosis_results_as_patrick_says(angles, u_rel):
 
 
 def test_ptbs_results_spread_as_santourians_geometric_budget():
-    edits = {"detectors.silicon.polarization": None}
+    edits = {"detectors.silicon.polarization": None, "optics.u_height_mm": None}
     assert spread("ptb", edits, AT_45_0, 800) == pytest.approx(5.93e-4, rel=0.06)
 
 
@@ -213,7 +222,7 @@ def test_a_labs_components_are_shared_or_new_at_each_point_and_keep_to_their_ran
         {"name": "each", "half_width": 0.01, "shared": False, "range_nm": [500, 779]},
     ]
     with_, without = (
-        Lit(edited_bench("csic", {"components": listed}), ideal=False, seed=2)
+        Lit(without_stray("csic", {"components": listed}), ideal=False, seed=2)
         for listed in (components, [])
     )
     factors = without.place(AT_0_45).signal() / with_.place(AT_0_45).signal()

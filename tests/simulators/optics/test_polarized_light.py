@@ -10,7 +10,7 @@ from gonio.simulators.optics import built_in
 from gonio.simulators.optics.samples import aluminium
 from gonio.simulators.quantities import mueller_matrices
 
-from helpers.lit import Lit
+from helpers.lit import Lit, without_stray
 from helpers.wired import edited_bench
 
 AT_550_NM = 0.7894 + 5.852j
@@ -39,7 +39,7 @@ def fresnel(index, theta_deg):
 @pytest.mark.parametrize("theta_deg", [6, 45, 80])
 @pytest.mark.parametrize("state", ["s", "p"])
 def test_the_mirror_follows_fresnel(theta_deg, state):
-    lit = Lit(edited_bench("rosi", {"optics.bandwidth_nm": 0.1}), "mirror")
+    lit = Lit(without_stray("rosi", {"optics.bandwidth_nm": 0.1}), "mirror")
     angles = (theta_deg, 0, theta_deg, 180)
     expected = fresnel(AT_550_NM, theta_deg)[state]
     assert lit.world.truth(angles, 550, state, "specular") == pytest.approx(expected, rel=1e-12)
@@ -111,7 +111,7 @@ def test_the_analyzer_finds_the_handedness_that_a_mirror_gives():
 @pytest.mark.parametrize("angles", [(45, 0, 0, 0), (45, 0, 45, 90)])
 def test_a_polarizing_grating_biases_a_polarizing_sample(angles):
     lit = Lit("ptb", "blue-ceramic").tune(400).place(angles)
-    m0 = -analyzed(lit, 90)[1]
+    m0 = -analyzed(lit, 94)[1]  # the plate's retardance at 400 nm
     lit.set(**lit.bench.analyzer.stages_out)
     plain = Lit(edited_bench("ptb", {"detectors.silicon.polarization": None}), "blue-ceramic")
     bias = lit.ratio(angles) / plain.tune(400).ratio(angles)
