@@ -9,7 +9,8 @@ import numpy as np
 
 from gonio.characterization.steps import ProcedureStep, ReadingSeries
 from gonio.config.bench import Bench
-from gonio.evaluation.averaging import block_scatter, mean_time_s
+from gonio.evaluation.averaging import block_scatter
+from gonio.evaluation.darks import mean_time_s
 from gonio.model.arrays import Floats
 from gonio.model.blocks import Block, used_blocks
 

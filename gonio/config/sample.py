@@ -40,7 +40,8 @@ class Sample(Section):
         wedge_deg: The tilt of its face in degrees: the holder's plane is turned right-handedly
             about x, and then about the holder's y.
         uniformity_rel: The relative standard deviation over its face, as a fraction.
-        finish: "matte" or "glossy". It bounds the effects of the angles where they are not measured.
+        finish: "matte" or "glossy". It bounds the effects of the angles where they are not
+            measured.
         colour: "neutral" for white, grey or black, which bounds the effects of the wavelength
             where they are not measured; or "coloured".
         fluorescent: Whether it fluoresces; None if that is not known.

@@ -19,7 +19,8 @@ is one input for both θ and δ, so it is not counted twice (Patrick et al. 2021
 Arrays are for N measured points, or for the P distinct sets of angles in `PoseGeometry`. Beam 0 is
 the incident one and beam 1 the reflected one. Tangents 2b and 2b + 1 belong to beam b, and the
 first of them is along its θ. In `einsum`, p is a set of angles, t one of a beam's two tangents, a
-an offset (of the fixed beam along y or z, or the face's height), and x a vector's Cartesian component.
+an offset (of the fixed beam along y or z, or the face's height), and x a vector's Cartesian
+component.
 
 `x(input, entries)` gives an input's value, and `rows` selects the points to evaluate. A `Number` is
 such a value or a result of them: an array that may carry derivatives or draws (see `builder`).

@@ -161,7 +161,7 @@ class BlockAverager:
                 range=block.range,
                 monitor_range=block.monitor_range,
                 pose=pose,
-                count=len(readings),
+                readings=len(readings),
                 channel=-1 if channel is None else channel,
             )
         )

@@ -89,7 +89,7 @@ def _add_expansion(builder: EquationBuilder, stated: InputEstimate) -> None:
 
 
 def _standard_angles_deg(builder: EquationBuilder, standard: Standard) -> Floats:
-    """Return the geometry in which the standard was read for each point: a probe has its parent's."""
+    """Return the geometry of the standard for each point. A probe has that of its parent."""
     points = builder.points
     of_parent = builder.context.points.angles_deg[points.parent]
     return standard.angles_for(np.where(points.parent[:, None] < 0, points.angles_deg, of_parent))

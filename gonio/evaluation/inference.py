@@ -78,8 +78,8 @@ def infer(
 
     Args:
         models: The models to average.
-        correlations: Gives for some of the points each part's correlations between 1 + M + Q places:
-            the point, its neighbours, and the places of the stencils.
+        correlations: Gives for some of the points each part's correlations between 1 + M + Q
+            places: the point, its neighbours, and the places of the stencils.
         stencils: The weights (N, F, Q) that make each derivative from the function's differences
             between the stencil's places and the point.
         differences: What was measured.
@@ -94,7 +94,7 @@ def infer(
 
 
 def _prior_covariances(correlations: Floats, stencils: Floats, present: Mask) -> Floats:
-    """Return each part's covariances of the M differences and F derivatives: (C, N, M + F, M + F)."""
+    """Return each part's covariances of differences and derivatives: (C, N, M + F, M + F)."""
     (size, count), (derivatives, places) = present.shape, stencils.shape[1:]
     weights = np.zeros((size, count + derivatives, 1 + count + places))
     weights[:, :count, 1 : 1 + count] = np.eye(count) * present[:, None]

@@ -15,7 +15,8 @@ from gonio.geometry.angles import directions, half_vector
 from gonio.model.arrays import Floats, Mask
 from gonio.model.points import Points
 
-# What some ordinary samples reach where nothing limits them: a satin's flank, and a red tile's edge.
+# What some ordinary samples reach where nothing limits them: a satin's flank, and a red tile's
+# edge.
 LARGE_SLOPE_PER_RAD, LARGE_CURVATURE_PER_RAD2 = 10.0, 100.0
 LARGE_SLOPE_PER_NM, LARGE_CURVATURE_PER_NM2 = 0.04, 0.002
 
@@ -83,4 +84,4 @@ class Limits:
         if self._quantity.transmitted:
             of_facet = np.ones_like(of_facet)
         of_diffuse = np.minimum(0.03 + self._surface_share * of_facet, of_facet)
-        return np.where(self._diffuse, of_diffuse, of_facet)
+        return np.asarray(np.where(self._diffuse, of_diffuse, of_facet))

@@ -125,4 +125,4 @@ class LiveEvaluator:
         changes = np.any((open_place[near] | open_place[:, None]) & (near >= 0), axis=1)
         open_probes = points.parent[awaited & (points.polarization == ANALYZED)]
         geometries = np.append(index.geometry[changes[index.place]], index.geometry[open_probes])
-        return touched | np.isin(index.geometry, geometries)
+        return np.asarray(touched | np.isin(index.geometry, geometries))

@@ -99,7 +99,7 @@ def _largest_m0(builder: EquationBuilder, limit: Limits, p2: Floats) -> Floats:
 def _probed_m0(
     builder: EquationBuilder, results: Preliminary, p2: Floats, wanted: Mask
 ) -> tuple[Floats, Floats, Mask]:
-    """Return M0 and its uncertainty from the probes, and at which `wanted` points they are known."""
+    """Return M0 and its uncertainty from the probes, and where among `wanted` they are known."""
     points, geometry = builder.points, builder.index.geometry
     probes = np.flatnonzero((points.polarization == ANALYZED) & points.requested[builder.parent])
     parents = builder.parent[probes]

@@ -33,7 +33,7 @@ class Preliminary:
         incident = signals.incident_mean(_relative_variance(signals.incident)) / (2 * states)
         noise = np.abs(value) * np.sqrt(reflected + np.abs(incident))
         # A probe has too few readings to tell its own noise, but that of its parent's will do.
-        count = signals.reflected_mean(signals.reflected.light.count * 1.0)
+        count = signals.reflected_mean(signals.reflected.light.readings.astype(float))
         brighter = np.maximum(np.abs(value) / np.maximum(np.abs(value[parent]), _LEAST_LEVEL), 1)
         noise = noise[parent] * np.sqrt(count[parent] / count * np.minimum(brighter, 100))
         self.value, self.level = value, np.maximum(np.maximum(value, noise), _LEAST_LEVEL)
@@ -44,7 +44,7 @@ class Preliminary:
         )
 
     def differences(self, rows: Ints, others: Ints) -> Differences:
-        """Return the differences of ln `level` from N `rows` to `others` (N, M), which may be −1."""
+        """Return the differences of ln `level` from N `rows` to `others` (N, M); −1 is none."""
         detector, logarithm = self._builder.points.detector, np.log(self.level)
         variance = self.noise_rel[others] ** 2
         variance += (self._setting[others] != self._setting[rows, None]) * _OTHER_RANGE_REL**2

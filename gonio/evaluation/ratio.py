@@ -7,8 +7,8 @@ The net signal of a block, reflected or incident, is
 G is the preamplifier's nominal gain. cG, cR and cM are calibration factors near 1 for that gain,
 for the meter's range and for the monitor's range. All blocks read with one setting share its
 factor, so it cancels where both signals use the same. a is the non-linearity within a range, and x
-the light plus the dark, as a fraction of the range. The dark may be interpolated between two blocks,
-and its drift is zero with an uncertainty (see `darks`).
+the light plus the dark, as a fraction of the range. The dark may be interpolated between two
+blocks, and its drift is zero with an uncertainty (see `darks`).
 
 Si is a weighted sum of incident signals, with the weights from `reduction`. On a relative bench the
 standard's signal takes its place.

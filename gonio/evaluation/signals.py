@@ -35,7 +35,7 @@ class BlockMean(NamedTuple):
         range: The full scale of the meter.
         monitor_range: The full scale of the monitor's meter.
         pose: Its row in `MeasuredPoses`; −1 for the incident beam, which misses the sample.
-        count: The number of its readings.
+        readings: The number of its readings.
         channel: Its index within a spectrum; −1 if a reading is one number.
     """
 
@@ -53,7 +53,7 @@ class BlockMean(NamedTuple):
     range: float = math.nan
     monitor_range: float = math.nan
     pose: int = -1
-    count: int = 1
+    readings: int = 1
     channel: int = -1
 
 
@@ -96,14 +96,14 @@ class BlockMeans:
     range: Floats
     monitor_range: Floats
     pose: Ints
-    count: Ints
+    readings: Ints
     channel: Ints
 
     @classmethod
     def of(cls, rows: list[BlockMean], neutral: BlockMean) -> "BlockMeans":
         """Build the table from its rows, and append the neutral one."""
         columns: list[Any] = list(np.array([*rows, neutral], dtype=float).T.copy())
-        for name in ("block", "dark", "other_dark", "pose", "count", "channel"):
+        for name in ("block", "dark", "other_dark", "pose", "readings", "channel"):
             number = BlockMean._fields.index(name)
             columns[number] = columns[number].astype(np.intp)
         return cls(*columns)

@@ -4,8 +4,8 @@ They come from neighbouring wavelengths and probes at the same place, or from an
 channels (see `inference`). A point that has neither takes them from other geometries (see
 `sharing`), or else from the coarse spectrum, which leaves them much less certain.
 
-A wavelength error and a bandwidth act on the signal ratio ρ = Sr/Si. On a relative bench that is the
-ratio of sample to standard, so the derivatives here are those of ln ρ, and not of ln f.
+A wavelength error and a bandwidth act on the signal ratio ρ = Sr/Si. On a relative bench that is
+the ratio of sample to standard, so the derivatives here are those of ln ρ, and not of ln f.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,8 @@ _STENCIL = np.array([[0.5 / _STEP_NM, -0.5 / _STEP_NM], [_STEP_NM**-2, _STEP_NM*
 _WIDTHS_NM, _WIDTH_PRIOR = (12.0, 45.0, 150.0), (0.004, 0.3, 0.7)
 _STRENGTHS = 0.002 * 4.0 ** np.arange(6)  # standard deviations of the logarithm
 _MODELS = Models(
-    np.kron(np.eye(len(_WIDTHS_NM)), _STRENGTHS[:, None]), np.repeat(_WIDTH_PRIOR, len(_STRENGTHS))
+    np.vstack([np.outer(_STRENGTHS, part) for part in np.eye(len(_WIDTHS_NM))]),
+    np.repeat(_WIDTH_PRIOR, len(_STRENGTHS)),
 )
 _SOURCE_NOISE_REL = 2e-3  # between the incident signals of two wavelengths, mostly from drift
 _UNKNOWN_SOURCE_SLOPE_PER_NM = 0.01

@@ -12,7 +12,8 @@ from gonio.planning.motion import MotionPlanner, NoPathError, Pose
 from gonio.planning.positions import ScanPositions
 from gonio.planning.steps import MALUS_DEG, AcquisitionStep, Bracket
 
-# A probe enters a result with a weight of about a tenth, or with P2, so it can be that much noisier.
+# A probe enters a result with a weight of about a tenth, or with P2, so it can be that much
+# noisier.
 _SHARE_OF_READINGS, _SHARE_IF_ANALYZED = 0.1, 0.2
 _TARGET_MULTIPLE = 3.0
 

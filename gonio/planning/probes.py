@@ -18,6 +18,7 @@ from gonio.config.scan import Scan
 from gonio.geometry.angles import half_vector
 from gonio.model.arrays import Ints
 from gonio.model.points import ANALYZED, Points
+from gonio.planning.motion import Pose
 from gonio.planning.positions import ScanPositions
 from gonio.planning.probe_steps import ScanProbes, probe_readings
 from gonio.planning.probe_views import ProbeView, probe_views
@@ -180,7 +181,8 @@ class _Chooser:
         if "polarizer" in self._bench.instruments and self._settings.polarization == "unpolarized":
             states = 2
         turns_s = (states - 1) * timing.turn_s(90)
-        incidents, last_views = {}, {}
+        incidents: dict[tuple[int, float | None], float] = {}
+        last_views: dict[int, Pose] = {}
         for probe in probes:
             view, index = divmod(probe.parents[0], self._width)
             path, own_nm = self._paths[index], self._settings.wavelengths_nm[index]

@@ -21,7 +21,11 @@ REFERENCE = {
 
 
 def scan_of(simulate="lambertian", geometries=("0:45",), wavelengths_nm=(550,), **settings):
-    """A scan's content. `sample` and `reference` add to those sections, the rest to [scan]."""
+    """A scan's content. `sample` and `reference` add to those sections, the rest to [scan].
+
+    Probes are off unless a test asks for them, since they would treble the time of most tests.
+    """
+    settings = {"probes": False} | settings
     sample = {"name": "Test", "size_mm": 50, "thickness_mm": 10, "simulate": str(simulate)}
     content = {"sample": sample | settings.pop("sample", {})}
     if reference := settings.pop("reference", None):
