@@ -41,7 +41,7 @@ def steps(experiment: Experiment) -> list[ProcedureStep]:
             "an array's scale is its maker's, and gonio cannot shift its channels"
         )
     bandwidth_nm = bench.optics.bandwidth_nm
-    margin_nm = max(bandwidth_nm / 4, 4 * float(error.at(_LINES_NM)[1].max()) if error else 1.0)
+    margin_nm = max(bandwidth_nm / 4, 4 * float(error.at(550.0)[1]) if error else 1.0)
     count = min(math.ceil(_STEPS_IN_A_BANDWIDTH * (1 + margin_nm / bandwidth_nm)), 200)
     upwards_nm = np.arange(-count, count + 1) * bandwidth_nm / _STEPS_IN_A_BANDWIDTH
     found: list[ProcedureStep] = []

@@ -18,7 +18,8 @@ class Points:
     """A table of N points, each a geometry, a position, a wavelength and a polarization.
 
     The requested points come first, in the scan's order. Those that only serve the uncertainty
-    budget follow: the views of `slopes = "measure"`, and then the probes. The names of the fields are stored in run files.
+    budget follow: the views of `slopes = "measure"`, and then the probes. The names of the fields
+    are stored in run files.
 
     Attributes:
         angles_deg: θi, φi, θr and φr, with the shape (N, 4).
