@@ -62,6 +62,7 @@ def _point_statistics(coverage: "gonio.Coverage") -> list[dict[str, Any]]:
         "u_rel": np.median(coverage.u_rel, axis=0).tolist(),
         "rms_error_rel": np.sqrt(np.mean(coverage.error_rel**2, axis=0)).tolist(),
         "bias_rel": coverage.error_rel.mean(axis=0).tolist(),
+        "flagged": coverage.flagged.mean(axis=0).tolist(),
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
@@ -81,7 +82,7 @@ def _print_coverage(coverage: "gonio.Coverage") -> None:
     from gonio.report.wording import percent
 
     print(f"{coverage.sample} on {coverage.benches:,} simulated {coverage.bench} benches")
-    header = ("geometry", "nm", "coverage", "stated u", "rms error", "bias")
+    header = ("geometry", "nm", "coverage", "stated u", "rms error", "bias", "")
     rows = [
         (
             point["geometry"],
@@ -90,6 +91,7 @@ def _print_coverage(coverage: "gonio.Coverage") -> None:
             percent(point["u_rel"]),
             percent(point["rms_error_rel"]),
             percent(point["bias_rel"]),
+            "flagged" if point["flagged"] > 0.5 else "",
         )
         for point in _point_statistics(coverage)
     ]
@@ -97,4 +99,6 @@ def _print_coverage(coverage: "gonio.Coverage") -> None:
     low, high = (100 * end for end in coverage.by_chance)
     print(f"Coverage {100 * coverage.share:.1f} %. Chance gives a point {low:.1f} to {high:.1f} %.")
     print(f"The uncertainties are {coverage.verdict}.")
+    if coverage.flagged.any():
+        print("A flagged result says itself that its interval may not hold; `gonio check` says why.")
     print(f"Not evaluated: {', '.join(coverage.not_evaluated) or 'nothing'}")

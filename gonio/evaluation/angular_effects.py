@@ -130,7 +130,7 @@ class _AngularEffects:
         others_deg = np.where(differences.present[..., None], angles_deg[others], own_deg[:, None])
         # Each move sets the axes anew, with an error that acts on the cosine and on the slope.
         step_rad = np.linalg.norm(offsets_rad(own_deg, others_deg), axis=-1)
-        slope = np.max(np.abs(differences.value) / np.where(step_rad > 0, step_rad, np.inf), axis=1)
+        slope = np.max(np.abs(differences.value) / np.where(differences.present, step_rad, np.inf), axis=1)
         tangent = np.abs(np.tan(np.radians(own_deg[:, 0::2]))).max(axis=1)
         u_rad = (self._builder.bench.angles.u_repeatability_mrad or 0.0) * 1e-3
         setting = 2 * u_rad**2 * (slope**2 + tangent**2)

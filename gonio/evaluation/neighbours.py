@@ -102,7 +102,7 @@ class Neighbours(NamedTuple):
     Attributes:
         rows: Their rows (N, M), padded with −1.
         estimated: The points whose derivatives come from their own neighbours.
-        shared: The points that take theirs from some of those.
+        shared: The points that take theirs from some of those, or have theirs improved by them.
         measured: Where the derivatives are measured by either way, and not merely limited.
     """
 
@@ -139,7 +139,7 @@ def angular_neighbours(context: Context, points: Points, index: PointIndex) -> N
         fewer = evenly(best, index.geometry, index.wavelength, 4)
         fewer |= evenly(others, index.geometry, index.wavelength, 4)
         estimated = np.where(np.isin(index.geometry, index.geometry[others]), fewer, estimated)
-    shared = points.requested & (most > 0) & ~estimated
+    shared = points.requested & (most > 0) & ~(estimated & best)
     return Neighbours(rows, estimated, shared, points.requested & (most > 1))
 
 

@@ -40,7 +40,7 @@ def share(
         mean: The estimates (N, F), which are changed in place.
         variance: Their variances, likewise.
         sources: The points to take them from: in the group of each target one or more, but few.
-        targets: The points to fill in.
+        targets: The points to fill in. They may be sources too, and then gain from the others.
         group: A number for each point.
         level: The result f at each point, above zero.
         coordinates: What the remainder varies with (N, D), in units of its correlation length.
@@ -55,7 +55,10 @@ def share(
     ratio = typical / level[rows]  # (G groups, K sources)
     # From here on the axes are group, quantity and source.
     values, errors = (np.moveaxis(each[rows], 2, 1) * present[:, None] for each in (mean, variance))
-    size_squared = np.sum(values**2 + errors, axis=-1) / count + least_size**2
+    # A source that is much less certain than the best says little about the size.
+    least_error = np.where(present[:, None], errors, np.inf).min(axis=-1, keepdims=True)
+    trust = present[:, None] / (errors + least_error + 1e-30)
+    size_squared = np.sum(trust * (values**2 + errors), -1) / trust.sum(-1) + least_size**2
     pairs = present[:, :, None] & present[:, None]
     linear = (ratio[:, :, None] * ratio[:, None] + _BODY_REL**2) * pairs
     smooth = _correlation(coordinates[rows], coordinates[rows]) * pairs

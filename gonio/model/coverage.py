@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gonio.model.arrays import Floats
+from gonio.model.arrays import Floats, Mask
 from gonio.model.points import Points
 from gonio.uncertainty.budget import COVERAGE
 
@@ -28,6 +28,7 @@ class Coverage:
         u_rel: Each result's standard uncertainty, divided by the true value.
         k: Each result's coverage factor for 95 %.
         not_evaluated: The effects that were missing from the budget of any point.
+        flagged: Whether each result has a flag which says that its interval may not hold.
     """
 
     bench: str
@@ -37,6 +38,7 @@ class Coverage:
     u_rel: Floats
     k: Floats
     not_evaluated: tuple[str, ...]
+    flagged: Mask
 
     @property
     def benches(self) -> int:

@@ -12,15 +12,17 @@ from gonio.planning.motion import MotionPlanner, NoPathError, Pose
 from gonio.planning.positions import ScanPositions
 from gonio.planning.steps import MALUS_DEG, AcquisitionStep, Bracket
 
-# A probe enters a result with a weight of about a tenth, or with P2, so it can be that much
-# noisier.
-_SHARE_OF_READINGS, _SHARE_IF_ANALYZED = 0.1, 0.2
-_TARGET_MULTIPLE = 3.0
+_TARGET_MULTIPLE = 3.0  # of a parent's `target_u_rel`
 
 
-def probe_readings(readings: int, analyzed: bool) -> int:
-    """Return the number of readings in a probe, given that of its parent."""
-    return max(math.ceil(readings * (_SHARE_IF_ANALYZED if analyzed else _SHARE_OF_READINGS)), 1)
+def probe_readings(readings: int, is_moved: bool, is_analyzed: bool) -> int:
+    """Return the number of readings in a probe, given that of its parent.
+
+    A probe enters a result with a weight below a tenth, or with P2, so it can be much noisier. A
+    result has more of those that are moved than of those at another wavelength.
+    """
+    share = 0.2 if is_analyzed else 0.1 if is_moved else 0.05
+    return max(math.ceil(readings * share), 1)
 
 
 class ScanProbes:
@@ -105,7 +107,7 @@ class ScanProbes:
         points, pose = self.points, self._poses[row]
         analyzed = points.polarization[row] == ANALYZED
         for state in states:
-            step = _shortened(state, analyzed)._replace(point=self._first_point + row)
+            step = _shortened(state, pose is not None, analyzed)._replace(point=self._first_point + row)
             if not math.isnan(step.wavelength_nm):
                 step = step._replace(wavelength_nm=float(points.wavelength_nm[row]))
             if analyzed:
@@ -121,11 +123,10 @@ class ScanProbes:
             yield step
 
 
-def _shortened(step: AcquisitionStep, analyzed: bool) -> AcquisitionStep:
+def _shortened(step: AcquisitionStep, moved: bool, analyzed: bool) -> AcquisitionStep:
     """Return a step with the few readings of a probe."""
     target = step.target_u_rel and _TARGET_MULTIPLE * step.target_u_rel
-    readings = probe_readings(step.readings, analyzed)
-    most = probe_readings(step.max_readings, analyzed)
+    readings, most = (probe_readings(n, moved, analyzed) for n in (step.readings, step.max_readings))
     return step._replace(readings=readings, target_u_rel=target, max_readings=most, is_probe=True)
 
 

@@ -37,13 +37,14 @@ class ProbeView(NamedTuple):
         parent: The index of that view.
         angles_deg: θi, φi, θr and φr.
         pose: The pose, which is close to the parent's.
-        of_fixed_beam: Whether it is one of the two steps that a scan can do without.
+        rank: How many steps of its parent are needed at least as much: 3 for the first three, 4 for
+            the second one across the ring's plane, and 6 for those of the fixed beam.
     """
 
     parent: int
     angles_deg: tuple[float, ...]
     pose: Pose
-    of_fixed_beam: bool
+    rank: int
 
 
 def probe_views(motion: MotionPlanner, views: ScanPositions, parents: Ints) -> list[ProbeView]:
@@ -140,11 +141,12 @@ class _Steps:
         found = []
         for column, sign in enumerate((1, -1)):
             rows = np.flatnonzero(wanted[:, column])
+            rank = 6 if line > 1 else 4 if (line, sign) == (1, -1) else 3
             for multiple in (sign, -sign if line > 1 else -2 * sign):
                 angles_deg = self.geometries(line, multiple)[rows]
                 poses = self._poses_for(rows, angles_deg)
                 found += [
-                    ProbeView(int(self._parents[row]), tuple(angles), pose, line > 1)
+                    ProbeView(int(self._parents[row]), tuple(angles), pose, rank)
                     for row, angles, pose in zip(rows, angles_deg.tolist(), poses, strict=True)
                     if pose
                 ]

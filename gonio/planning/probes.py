@@ -24,10 +24,11 @@ from gonio.planning.probe_steps import ScanProbes, probe_readings
 from gonio.planning.probe_views import ProbeView, probe_views
 from gonio.planning.schedule import Schedule
 
-_SHARE_OF_TIME = 0.24  # of the scan's own, which leaves room for the error of the estimate
+_SHARE_OF_TIME = 0.23  # of the scan's own, which leaves room for the error of the estimate
 _SINGLE_WAVELENGTH_S = 120.0  # a scan of one wavelength has too few readings to share probes among
 _ARRAY_WAVELENGTHS = 8  # an array reads them all at once, so they cost nothing
 _LEAST_USEFUL_STEP_DEG = 0.75  # of `slopes = "measure"`, for its views to replace the probes
+_NARROW_BAND_NM = 6.0
 _NEGLIGIBLE_P2 = 5e-4
 
 
@@ -35,19 +36,21 @@ class _Density(NamedTuple):
     """How densely a scan is probed."""
 
     angular_wavelengths: int  # at how many wavelengths each geometry has its angular probes
-    steps_fixed_beam: bool
+    angular_steps: int  # see `ProbeView.rank`
     spectral_sides: int  # the number of probes for each wavelength that lacks neighbours
     spectral_views: int  # in how many geometries they are read
     analyzed_wavelengths: int  # at how many wavelengths each geometry's polarization is read
 
 
 _DENSITIES = (
-    _Density(3, True, 2, 3, 8),
-    _Density(2, True, 2, 3, 6),
-    _Density(2, False, 2, 2, 5),
-    _Density(2, False, 2, 1, 4),
-    _Density(1, False, 2, 1, 4),
-    _Density(1, False, 1, 1, 3),
+    _Density(3, 6, 2, 3, 8),
+    _Density(2, 6, 2, 3, 6),
+    _Density(2, 4, 2, 2, 5),
+    _Density(2, 4, 2, 1, 4),
+    _Density(2, 3, 2, 1, 4),
+    _Density(1, 4, 2, 1, 4),
+    _Density(1, 3, 2, 1, 3),
+    _Density(1, 3, 1, 1, 3),
 )
 
 
@@ -134,6 +137,7 @@ class _Chooser:
         self._bench, self._timing, self._poses = schedule.bench, schedule.timing, views.poses
         self._standard_nm, self._width = standard_nm, len(paths)
         settings = self._settings
+        self._bandwidth_nm = settings.bandwidth_nm or self._bench.optics.bandwidth_nm
         # A geometry or a wavelength that the scan repeats is probed once.
         placed = np.array([view for view in self._poses if view < views.requested_count])
         first = np.unique(views.angles_deg[placed], axis=0, return_index=True)[1]
@@ -159,10 +163,11 @@ class _Chooser:
             found += [
                 _Probe(self._points(view.parent, indices), view)
                 for view in self._views
-                if density.steps_fixed_beam or not view.of_fixed_beam
+                if view.rank <= density.angular_steps
             ]
-        # A lone wavelength has no others to tell its curvature.
-        sides = density.spectral_sides if len(self._rising) > 2 else 2
+        # One probe hardly tells the curvature: enough only for a narrow band within a spectrum.
+        is_lenient = len(self._rising) > 2 and self._bandwidth_nm <= _NARROW_BAND_NM
+        sides = density.spectral_sides if is_lenient else 2
         count = density.spectral_views
         for view in _spread(self._by_gloss, count) if count > 1 else self._by_gloss[:1]:
             found += [
@@ -186,7 +191,7 @@ class _Chooser:
         for probe in probes:
             view, index = divmod(probe.parents[0], self._width)
             path, own_nm = self._paths[index], self._settings.wavelengths_nm[index]
-            readings = probe_readings(self._readings(), probe.analyzed)
+            readings = probe_readings(self._readings(), probe.view is not None, probe.analyzed)
             time_s = states * timing.block_s(path.detector, readings) + turns_s
             if probe.view:
                 start = last_views.get(probe.parents[0], self._poses[view])
@@ -243,11 +248,10 @@ class _Chooser:
 
         An array needs none, since each of its readings has them.
         """
-        settings, index, own_nm = self._settings, self._rising[rank], self._sorted_nm[rank]
+        index, own_nm = self._rising[rank], self._sorted_nm[rank]
         if self._is_array(index):
             return
-        bandwidth_nm = settings.bandwidth_nm or self._bench.optics.bandwidth_nm
-        step_nm, reach_nm = probe_step_nm(bandwidth_nm), spectral_reach_nm(bandwidth_nm)
+        step_nm, reach_nm = probe_step_nm(self._bandwidth_nm), spectral_reach_nm(self._bandwidth_nm)
         offsets_nm = self._sorted_nm - own_nm
 
         def has(low_nm: float, high_nm: float, sign: int) -> bool:

@@ -21,8 +21,9 @@ from gonio.config.presets import BenchLike, load_bench, preset_paths
 from gonio.config.scan import Scan, ScanLike
 from gonio.errors import GonioError, RefusedError
 from gonio.evaluation.results import evaluate_blocks
-from gonio.model.arrays import Floats, Ints
+from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.coverage import Coverage
+from gonio.model.flags import UNRELIABLE
 from gonio.simulators.bench import SimulatedBench
 
 MIN_BENCHES, MAX_BENCHES = 10, 1_000_000
@@ -37,6 +38,7 @@ class _Batch(NamedTuple):
     error_rel: Floats
     u_rel: Floats
     k: Floats
+    flagged: Mask
     not_evaluated: list[str]
 
 
@@ -126,6 +128,7 @@ def validate(
         error_rel=np.concatenate([batch.error_rel for batch in batches]),
         u_rel=np.concatenate([batch.u_rel for batch in batches]),
         k=np.concatenate([batch.k for batch in batches]),
+        flagged=np.concatenate([batch.flagged for batch in batches]),
         not_evaluated=tuple(dict.fromkeys(e for batch in batches for e in batch.not_evaluated)),
     )
 
@@ -188,7 +191,7 @@ def _measure_batch(checked: CheckedScan, seeds: range) -> _Batch:
     """Measure and evaluate the scan on the simulated bench of each seed."""
     rows = _measured_rows(checked)
     surface = sample_surface(checked.scan, [])
-    error_rel, u_rel, k = [], [], []
+    error_rel, u_rel, k, flagged = [], [], [], []
     not_evaluated: dict[str, object] = {}
     truth = None
     for seed in seeds:
@@ -205,8 +208,10 @@ def _measure_batch(checked: CheckedScan, seeds: range) -> _Batch:
         error_rel.append(budget.value[rows] / truth - 1)
         u_rel.append(budget.u[rows] / truth)
         k.append(budget.k[rows])
+        flagged.append(results.flags[rows] & UNRELIABLE > 0)
         not_evaluated |= results.not_evaluated
-    return _Batch(np.array(error_rel), np.array(u_rel), np.array(k), list(not_evaluated))
+    columns = (np.array(error_rel), np.array(u_rel), np.array(k), np.array(flagged))
+    return _Batch(*columns, list(not_evaluated))
 
 
 def _true_values(checked: CheckedScan, simulated: SimulatedBench) -> Floats:
