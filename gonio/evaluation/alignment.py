@@ -169,7 +169,7 @@ class Alignment:
     def sample_factor(self, x: Variables, rows: Rows) -> Number:
         """Evaluate the whole factor for the sample's readings."""
         angles_row = self.angles_row[rows]
-        errors = _total_errors(x, self._sample_errors, self._pose[rows])
+        errors = self._total_errors(x, self._sample_errors, self._pose[rows])
         offsets = {number: x(each) for number, each in self._sample_offsets.items()}
         factor = 1 / self._projection(angles_row, errors, offsets)
         if not any(self._has_slope):
@@ -209,10 +209,21 @@ class Alignment:
         those in `signals.incident`.
         """
         pose = self._builder.signals.incident.light.pose[row]
-        errors = _total_errors(x, self._standard_errors, pose)
+        errors = self._total_errors(x, self._standard_errors, pose)
         angles_row = self._builder.signals.poses.angles_row[pose]
         offsets = {number: x(each) for number, each in self._standard_offsets.items()}
         return 1 / self._projection(angles_row, errors, offsets)
+
+    def _total_errors(
+        self, x: Variables, errors: dict[int, list[Input]], pose: Ints
+    ) -> dict[int, Number]:
+        """Evaluate the sum of each axis's errors in the given poses, in mrad."""
+        summed = {}
+        for axis, inputs in errors.items():
+            entry = self._builder.signals.poses.ring_set[pose] if AXES[axis] == "ring" else pose
+            first, *others = (x(each, None if each.labels is None else entry) for each in inputs)
+            summed[axis] = sum(others, first)
+        return summed
 
     def _projection(
         self, angles_row: Ints, errors: dict[int, Number], offsets: dict[int, Number]
@@ -241,12 +252,3 @@ class Alignment:
             lowered = (shift[:, _HEIGHT, 2] / to_aperture[:, 2])[angles_row]
             projection = projection * (1 - offsets[_HEIGHT] * lowered)
         return projection / (distance_squared * np.sqrt(distance_squared))
-
-
-def _total_errors(x: Variables, errors: dict[int, list[Input]], pose: Ints) -> dict[int, Number]:
-    """Evaluate the sum of each axis's errors in the given poses, in mrad."""
-    summed = {}
-    for axis, inputs in errors.items():
-        first, *others = (x(each, None if each.labels is None else pose) for each in inputs)
-        summed[axis] = sum(others, first)
-    return summed

@@ -34,6 +34,7 @@ from gonio.model.flags import Flag
 
 # An instrument's own profile has about −1 for the last term of b.
 _UNRESOLVED_BEYOND = 0.15
+_DIFFUSE_SR = 2.0  # more than any sample reaches without a lobe
 _LEAST_SLOPE_PER_RAD, _LEAST_CURVATURE_PER_RAD2 = 0.03, 0.1  # as a diffuse body has them
 _LEAST_ERROR_RAD = 1e-5  # keeps the slopes along directions in which no angle is uncertain
 
@@ -79,7 +80,7 @@ class _AngularEffects:
         mean[rows, 4], variance[rows, 4] = self._averaging_bias(rows, estimate)
 
         unresolved = np.zeros(len(known), dtype=bool)
-        unresolved[rows] = np.abs(estimate.mean[:, 4]) > _UNRESOLVED_BEYOND
+        unresolved[rows] = self._is_unresolved(rows, estimate)
         geometry = builder.index.geometry
         unresolved |= neighbours.shared & np.isin(geometry, geometry[unresolved])
         builder.flags[unresolved] |= Flag.UNRESOLVED_PEAK
@@ -90,7 +91,7 @@ class _AngularEffects:
         sources, targets = neighbours.estimated, neighbours.shared
         share(mean, variance, sources, targets, geometry, results.level, wavelength, least)
 
-        mean[unresolved] = 0
+        mean[unresolved], variance = 0, variance.clip(0, 1)
         inverse = np.linalg.inv(scale)[self._angles_row]
         self._alignment.set_slopes(np.einsum("nij,nj->in", inverse, mean[:, :4]))
         u_slopes = np.sqrt(variance[:, :4].sum(axis=1))
@@ -140,6 +141,20 @@ class _AngularEffects:
         )
         spread = self._spread[self._angles_row[rows]] if self._averages else None
         return angular_derivatives(own_deg, others_deg, differences, spread)
+
+    def _is_unresolved(self, rows: Ints, estimate: Estimate) -> Mask:
+        """Return which of some points lie on a peak that is too sharp for the apertures."""
+        curvature, optics = np.abs(estimate.mean[:, 4]), self._builder.bench.optics
+        if not self._averages:
+            return np.zeros(len(rows), dtype=bool)
+        # A lobe that sends some fraction of the beam into the apertures falls by at least half as
+        # much across them. The top of the instrument's own profile is bright, and yet flat.
+        cone_sr = math.pi * math.radians(optics.fixed_half_angle_deg) ** 2
+        solid_sr = max(optics.aperture_area_mm2.value / optics.distance_mm.value**2, cone_sr)
+        cosines = np.abs(np.cos(np.radians(self._builder.points.angles_deg[rows, 0::2])))
+        collected = self._results.value[rows] * solid_sr * cosines.min(axis=1)
+        most = _DIFFUSE_SR * solid_sr + 3 * (curvature + np.sqrt(estimate.covariance[:, 4, 4].clip(0)))
+        return np.asarray((curvature > _UNRESOLVED_BEYOND) | (collected > most))
 
     def _averaging_bias(self, rows: Ints, estimate: Estimate) -> tuple[Floats, Floats]:
         """Return b at some points, and its variance."""

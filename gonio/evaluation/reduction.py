@@ -28,6 +28,7 @@ from gonio.model.flags import Flag
 from gonio.model.points import Points
 
 _ONLY_STATE = -1  # the state of polarization of a point that is measured in just one
+_RING_AT_REST_DEG = 1e-3
 
 
 @dataclass(slots=True)
@@ -58,6 +59,7 @@ class _IncidentPair:
     last: int  # the number of the block after
     before: NetSignal
     after: NetSignal
+    setting_variance: float  # of their relative difference, from setting the standard's angles anew
     ratios: list[_Ratio]
 
     @property
@@ -94,6 +96,7 @@ class Reducer:
         self._interval_drifts: list[tuple[float, float]] = []  # relative u, and its dof
         self._attempt = (-1, -1)  # the bracket and attempt of the open blocks
         self._open_blocks: dict[int, Block] = {}
+        self._ring_moves: dict[int, int] = {}  # by the number of each open block
         self.whole: set[int] = set()
 
     def add(self, block: Block) -> None:
@@ -130,6 +133,7 @@ class Reducer:
     def _reduce(self, flags: Flag) -> None:
         """Turn the open blocks into ratios, which get `flags` besides their own."""
         blocks = [self._open_blocks[number] for number in sorted(self._open_blocks)]
+        self._ring_moves = _ring_moves(blocks)
         matcher = BlockMatcher(blocks, self.points, self._same_geometry)
         # By source and detector, then by the row of the earlier incident mean.
         pairs: dict[tuple[str, str], dict[int, _IncidentPair]] = defaultdict(dict)
@@ -162,7 +166,8 @@ class Reducer:
             return -1
         reached = block.asked_deg if math.isnan(block.angles_deg[0]) else block.angles_deg
         angles = PoseAngles(block.asked_deg, reached, -1.0 if block.ring_deg < 0 else 1.0)
-        return self._poses.setdefault(MeasuredPose(block.move, angles), len(self._poses))
+        pose = MeasuredPose(block.move, self._ring_moves[block.number], angles)
+        return self._poses.setdefault(pose, len(self._poses))
 
     def _ratio(
         self,
@@ -208,11 +213,25 @@ class Reducer:
             ]
             ratio.drift_scale = 2 * math.sqrt(fraction * (1 - fraction))
             if Flag.NO_INCIDENT_LIGHT not in ratio.flags:
-                pair = _IncidentPair(around[0].number, around[1].number, before, after, [])
+                setting = self._setting_variance(*around)
+                pair = _IncidentPair(around[0].number, around[1].number, before, after, setting, [])
                 pairs.setdefault(before.row, pair).ratios.append(ratio)
                 if pair.changed_beyond(self._bench.procedure.max_drift_rel):
                     ratio.flags |= Flag.DRIFTED
         return ratio
+
+    def _setting_variance(self, before: Block, after: Block) -> float:
+        """Return the relative variance between two readings of a standard, from its cosine.
+
+        The budget has that as the axes' repeatability, so it must not count as drift too.
+        """
+        u_mrad = self._bench.angles.u_repeatability_mrad
+        if before.role != "reference" or not u_mrad or before.move == after.move:
+            return 0.0
+        theta_deg = before.asked_deg[0 if self._bench.reads_radiance else 2]
+        # θr depends on the ring as well as on the sample's own rotation.
+        axes = 1 if self._bench.reads_radiance else 2
+        return 2 * axes * (1e-3 * u_mrad * math.tan(math.radians(theta_deg))) ** 2
 
     def _estimate_drift(self, estimator: DriftEstimator, pairs: list[_IncidentPair]) -> None:
         """Estimate the drift between each pair of incident signals, and link its ratios to that.
@@ -232,7 +251,8 @@ class Reducer:
             weights = 1 / (noise + np.median(noise) + 1e-20)
             weights /= weights.sum()
             duration_s = float(weights @ [pair.duration_s for pair in cluster])
-            estimator.add(float(weights @ change), float(weights**2 @ noise), duration_s)
+            explained = float(weights**2 @ noise) + cluster[0].setting_variance
+            estimator.add(float(weights @ change), explained, duration_s)
             for pair in cluster:
                 for ratio in pair.ratios:
                     ratio.drift_row = len(self._interval_drifts)
@@ -296,6 +316,16 @@ class Reducer:
             for point, states in sorted(self._ratios.items())
             if (_ONLY_STATE in states or len(states) == needed) and point not in unusable
         }
+
+
+def _ring_moves(blocks: list[Block]) -> dict[int, int]:
+    """Return by each block's number the last move that turned the ring, or may have."""
+    moves, last = {}, blocks[0]
+    for block in blocks:
+        if not abs(block.ring_deg - last.ring_deg) < _RING_AT_REST_DEG:  # also true for NaN
+            last = block
+        moves[block.number] = last.move
+    return moves
 
 
 def _incident_arrays(ratios: list[list[_Ratio]]) -> tuple[Ints, Floats]:

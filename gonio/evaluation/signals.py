@@ -72,9 +72,13 @@ class PoseAngles(NamedTuple):
 
 
 class MeasuredPose(NamedTuple):
-    """The goniometer's pose between two moves. Blocks read in it share the axes' setting errors."""
+    """The goniometer's pose between two moves. Blocks read in it share the axes' setting errors.
+
+    `ring_move` is the last move in which the ring took part, whose setting error it still has.
+    """
 
     move: int
+    ring_move: int
     angles: PoseAngles
 
 
@@ -149,6 +153,7 @@ class MeasuredPoses:
 
     Attributes:
         move: The number of the move that led to each pose.
+        ring_set: For each pose the first one with the same `ring_move`.
         angles_row: Each pose's row in the three arrays below, the columns of `PoseAngles`.
         asked_deg: Shape (P, 4), for P distinct sets of angles.
         reached_deg: Shape (P, 4).
@@ -156,6 +161,7 @@ class MeasuredPoses:
     """
 
     move: Ints
+    ring_set: Ints
     angles_row: Ints
     asked_deg: Floats
     reached_deg: Floats
@@ -167,7 +173,9 @@ class MeasuredPoses:
         distinct: dict[PoseAngles, int] = {}
         angles_row = np.array([distinct.setdefault(pose.angles, len(distinct)) for pose in poses])
         columns = (np.array(column) for column in zip(*distinct, strict=True))
-        return cls(np.array([pose.move for pose in poses]), angles_row, *columns)
+        first: dict[int, int] = {}
+        ring_set = [first.setdefault(pose.ring_move, row) for row, pose in enumerate(poses)]
+        return cls(np.array([p.move for p in poses]), np.array(ring_set), angles_row, *columns)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from gonio.planning.probe_steps import ScanProbes, probe_readings
 from gonio.planning.probe_views import ProbeView, probe_views
 from gonio.planning.schedule import Schedule
 
-_SHARE_OF_TIME = 0.23  # of the scan's own, which leaves room for the error of the estimate
+_SHARE_OF_TIME = 0.2  # of the scan's own, which leaves room for the error of the estimate
 _SINGLE_WAVELENGTH_S = 120.0  # a scan of one wavelength has too few readings to share probes among
 _ARRAY_WAVELENGTHS = 8  # an array reads them all at once, so they cost nothing
 _LEAST_USEFUL_STEP_DEG = 0.75  # of `slopes = "measure"`, for its views to replace the probes
