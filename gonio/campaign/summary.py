@@ -8,6 +8,7 @@ import numpy as np
 from gonio.campaign.check_standards import CheckVerdict
 from gonio.campaign.layout import CampaignLayout
 from gonio.evaluation.combining import REPRODUCIBILITY
+from gonio.formats.accounting import budget_warnings
 from gonio.model.arrays import Floats
 from gonio.report.wording import format_duration, format_point_count, percent
 from gonio.storage.run import Run
@@ -43,6 +44,7 @@ class CampaignSummary:
         self._layout = layout
         self._duration_s = 0.0
         self._descriptions: dict[str, str] = {}
+        self._budget_warnings: dict[str, list[str]] = {}
 
     def add_run(self, run: Run) -> None:
         """List a single run, and add its duration to the total. The campaign calls this.
@@ -62,10 +64,12 @@ class CampaignSummary:
             run: The mean of its repetitions, or its only run.
         """
         self.results[name] = run.path
+        self._budget_warnings[run.path.name] = budget_warnings(run.results)
         self._descriptions[run.path.stem] = _describe(run)
 
     def __str__(self) -> str:
-        return "\n".join([self._headline(), *self._run_lines(), *self._problem_lines()])
+        gaps = [f"{name}: {text}" for name, each in self._budget_warnings.items() for text in each]
+        return "\n".join([self._headline(), *gaps, *self._run_lines(), *self._problem_lines()])
 
     def _headline(self) -> str:
         layout = self._layout

@@ -59,7 +59,8 @@ def campaign(
 
 
 def _format_overview(layout: "CampaignLayout") -> str:
-    """Return a line with the size and duration of each entry, and one with the total."""
+    """Return a line with the size and duration of each entry, its gaps, and the total."""
+    from gonio.report.forecast_text import forecast_warnings
     from gonio.report.wording import format_duration, format_point_count
 
     lines = []
@@ -68,6 +69,7 @@ def _format_overview(layout: "CampaignLayout") -> str:
         size = f"{len(entry.runs)} × {format_point_count(checked.points)}"
         duration = format_duration(checked.duration_s)
         lines.append(f"{entry.name}: {checked.scan.sample.name}, {size}, {duration} each")
+        lines += [f"  {warning}" for warning in forecast_warnings(checked.forecast)]
     total_s = sum(run.checked.duration_s for run in layout.runs)
     lines.append(f"about {format_duration(total_s)} in all, once the lamps are warm")
     return "\n".join(lines)

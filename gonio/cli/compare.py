@@ -45,25 +45,28 @@ def compare(
         from gonio.report.comparison_report import comparison_html
         from gonio.report.pages import write_page
 
-        write_page(comparison_html(compared, [path.as_posix() for path in files], notes), out)
-    print_notes(notes)
+        names = [path.as_posix() for path in files]
+        write_page(comparison_html(compared, names, notes, submitted.warnings), out)
+    print_notes(notes, submitted.warnings if as_json else ())
     if as_json:
         if compared.simulated:
             print_notes(["some or all of the data are simulated"])
         print(comparison.to_json(compared))
     else:
-        _print_comparison(compared)
+        _print_comparison(compared, submitted.warnings)
     if out:
         print_message(f"wrote {out}")
 
 
-def _print_comparison(compared: "Comparison") -> None:
-    """Print the verdict and the tables of a comparison."""
+def _print_comparison(compared: "Comparison", warnings: tuple[str, ...]) -> None:
+    """Print the verdict, the warnings about the runs' budgets, and the tables of a comparison."""
     from gonio.report import comparison_tables as tables
 
     mark = ", SIMULATED" if compared.simulated else ""
     print(f"{tables.quantities_of(compared)}, by {compared.method}{mark}")
     print(f"{tables.verdict(compared)}. u is a standard uncertainty; U(d) has k = 2.")
+    for warning in warnings:
+        print(warning)
     _print_section("Reference values", tables.references_table(compared))
     evaluated = tables.with_consensus(compared)
     if len(evaluated) <= tables.MOST_DETAILED:

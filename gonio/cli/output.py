@@ -17,8 +17,12 @@ def print_notes(notes: Iterable[str], warnings: Sequence[str] = ()) -> None:
 
 
 def print_table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> None:
-    """Print rows in columns. Those whose index is in `left` are aligned left, the others right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    """Print rows in columns. Those whose index is in `left` are aligned left, the others right.
+
+    A row with fewer cells than the first is a heading, and does not widen the columns.
+    """
+    full = (row for row in rows if len(row) == len(rows[0]))
+    widths = [max(map(len, column)) for column in zip(*full, strict=True)]
     for row in rows:
         cells = [
             cell.ljust(widths[index]) if index in left else cell.rjust(widths[index])

@@ -9,6 +9,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from gonio.acquisition.measurement import Measurement
 from gonio.cli.output import print_message, print_notes
 from gonio.model.results import Results
+from gonio.report.forecast_text import forecast_warnings
 from gonio.report.wording import format_duration, format_point, format_point_count, format_result
 from gonio.storage.run import Run
 
@@ -18,7 +19,8 @@ _PROGRESS_LINES = 10  # printed in place of the bar, where the output is not a t
 def run_with_progress(measurement: Measurement, show_results: bool = True) -> Run:
     """Run a measurement to its end while showing its progress, and return the finished run."""
     checked = measurement.checked
-    print_notes(checked.notes, [*checked.warnings, *measurement.session.warnings])
+    gaps = forecast_warnings(checked.forecast)
+    print_notes(checked.notes, [*checked.warnings, *measurement.session.warnings, *gaps])
     display = _ProgressDisplay(checked.points, show_results)
     measurement.log.listeners.append(lambda entry: _print_if_possible(f"log: {entry.text}"))
     duration = format_duration(measurement.progress.left_s)

@@ -7,7 +7,7 @@ from typer import Option
 
 import gonio
 from gonio.cli import options
-from gonio.cli.output import print_message
+from gonio.cli.output import print_message, print_notes
 
 
 def report(
@@ -17,9 +17,12 @@ def report(
     ] = None,
 ) -> None:
     """Write the calibration report: one HTML file that prints on A4."""
+    from gonio.formats.accounting import budget_warnings
     from gonio.report.certificate import write_report
 
-    write_report(gonio.open_run(path), out)
+    run = gonio.open_run(path)
+    write_report(run, out)
+    print_notes((), budget_warnings(run.results))
     if out:
         print_message(f"wrote {out}")
 

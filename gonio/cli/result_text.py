@@ -2,16 +2,20 @@
 
 import math
 
+import numpy as np
+
 from gonio.cli.output import print_table
-from gonio.model.flags import EFFECTS
+from gonio.formats.accounting import budget_notes, budget_warnings
+from gonio.model.flags import ADDED_EFFECTS
 from gonio.model.results import Results, is_statistical
-from gonio.report.wording import format_point, format_result, percent
+from gonio.report.wording import ADDED_HEADING, format_point, format_result, percent
 from gonio.storage.run import Run
 from gonio.uncertainty.budget import BudgetLine
 from gonio.uncertainty.repeated import repetitions_needed
 from gonio.uncertainty.rounding import rounded
 
 _MAX_LISTED_POINTS = 200
+_LINES_IN_VIEW = 20  # a longer list scrolls its head out of a terminal
 _NEGLIGIBLE_SHARE_OF_U = 0.005
 _BUDGET_HEADER = (
     "input",
@@ -23,13 +27,15 @@ _BUDGET_HEADER = (
     "dof",
     "sensitivity",
     "of result",
+    "state",
 )
 
 
 def print_results(run: Run) -> None:
     """Print a line for each point of a run, or for the first points of a long one."""
     results = run.results
-    print(f"{_title(run)}. Standard uncertainties in brackets.")
+    warnings = budget_warnings(results)
+    _print_lines([f"{_title(run)}. Standard uncertainties in brackets.", *warnings])
     for point in range(min(len(run), _MAX_LISTED_POINTS)):
         cells = (
             f"{point:4}",
@@ -41,8 +47,9 @@ def print_results(run: Run) -> None:
     if len(run) > _MAX_LISTED_POINTS:
         unlisted = len(run) - _MAX_LISTED_POINTS
         print(f"… and {unlisted:,} more: gonio export {run.path} --format results")
-    if results.not_evaluated:
-        print(f"Not evaluated, at some points or all: {', '.join(results.not_evaluated)}")
+    _print_lines(budget_notes(results))
+    if len(run) > _LINES_IN_VIEW:
+        _print_lines(warnings)
 
 
 def print_budget(
@@ -61,16 +68,22 @@ def print_budget(
     print(format_result(results, point))
     if math.isnan(results.budget.value[point]):
         return
+    _print_lines(budget_warnings(results, np.array([point])))
     print()
-    _print_inputs(lines, float(results.budget.u[point]), show_all)
+    bounded = {effect for effect, where in results.bounded.items() if where[point]}
+    _print_inputs(lines, float(results.budget.u[point]), bounded, show_all)
     print()
     _print_totals(results, point, target_rel)
-    if missing := results.missing_at(point):
-        print("Not evaluated: " + "; ".join(EFFECTS.get(effect, effect) for effect in missing))
+    _print_lines(budget_notes(results, np.array([point])))
 
 
-def _print_inputs(lines: list[BudgetLine], u: float, show_all: bool) -> None:
-    """Print the table of input quantities, with the largest contribution to `u` first."""
+def _print_lines(lines: list[str]) -> None:
+    for line in lines:
+        print(line)
+
+
+def _print_inputs(lines: list[BudgetLine], u: float, bounded: set[str], show_all: bool) -> None:
+    """Print the input quantities, largest share of `u` first, and the added effects apart."""
 
     def contribution(line: BudgetLine) -> float:
         return abs(line.sensitivity * line.u)
@@ -78,12 +91,15 @@ def _print_inputs(lines: list[BudgetLine], u: float, show_all: bool) -> None:
     shown = sorted(lines, key=lambda line: -contribution(line))
     if not show_all:
         shown = [line for line in shown if contribution(line) > _NEGLIGIBLE_SHARE_OF_U * u]
-    print_table([_BUDGET_HEADER, *map(_budget_row, shown)], left=(0, 2, 4, 5))
+    rows = [_budget_row(line, bounded) for line in shown if line.effect not in ADDED_EFFECTS]
+    if added := [_budget_row(line, bounded) for line in shown if line.effect in ADDED_EFFECTS]:
+        rows += [(f"{ADDED_HEADING}:",), *added]
+    print_table([_BUDGET_HEADER, *rows], left=(0, 2, 4, 5, 9))
     if len(shown) < len(lines):
         print(f"{len(lines) - len(shown)} more, each below a 200th of u; --all lists them")
 
 
-def _budget_row(line: BudgetLine) -> tuple[str, ...]:
+def _budget_row(line: BudgetLine, bounded: set[str]) -> tuple[str, ...]:
     return (
         line.input,
         f"{line.value:.7g}",
@@ -94,6 +110,7 @@ def _budget_row(line: BudgetLine) -> tuple[str, ...]:
         _format_dof(line.dof),
         f"{line.sensitivity:.3g}",
         percent(line.contribution),
+        "bounded" if line.effect in bounded else "measured",
     )
 
 

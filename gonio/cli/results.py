@@ -82,10 +82,13 @@ def export(
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, standard output.")] = None,
 ) -> None:
     """Write a run in another format."""
+    from gonio.formats.accounting import budget_warnings
     from gonio.formats.export import write_export
 
     run = gonio.open_run(path)
     write_export(run, format, out)
+    if format != "readings":
+        print_notes((), budget_warnings(run.results))
     if format == "readings" and run.setup.kind == "combined":
         print_message(f"note: {path} is a mean, and the readings are in its single runs")
     if not run.complete:

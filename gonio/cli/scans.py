@@ -21,7 +21,7 @@ def check(
         Path | None, Option(metavar="FILE", help="Draw the coverage and the cell: PNG, SVG or PDF.")
     ] = None,
 ) -> None:
-    """Check a scan without connecting: refused points, and the duration."""
+    """Check a scan without connecting: refused points, the duration, and the budget's gaps."""
     checked = gonio.check(scan, bench)
     print_notes(checked.notes, checked.warnings)
     if plot is not None:
@@ -46,6 +46,8 @@ def _save_coverage_plot(checked: "gonio.CheckedScan", path: Path) -> None:
 
 
 def _print_check_as_json(checked: "gonio.CheckedScan") -> None:
+    from gonio.report.forecast_text import cures_of
+
     refused = [
         {"geometry": str(each.geometry), "position_mm": each.position_mm, "reason": each.reason}
         for each in checked.refused
@@ -56,15 +58,20 @@ def _print_check_as_json(checked: "gonio.CheckedScan") -> None:
         "duration_s": checked.duration_s,
         "refused": refused,
         "warnings": checked.warnings,
+        **checked.forecast._asdict(),
+        "cures": cures_of(checked.forecast),
     }
     print(json.dumps(summary, indent=1))
 
 
 def _print_check(checked: "gonio.CheckedScan") -> None:
+    from gonio.report.forecast_text import forecast_lines, forecast_warnings
     from gonio.report.wording import format_duration, format_point_count
 
     for refusal in checked.refused:
         print(f"refused {refusal}")
+    for warning in forecast_warnings(checked.forecast):
+        print(warning)
     # A refusal is that of a view, and every view has the same number of points.
     refused_points = len(checked.refused) * checked.points // checked.views.requested_count
     qualifier = "at least" if checked.scan.scan.target_u_rel else "about"
@@ -75,6 +82,8 @@ def _print_check(checked: "gonio.CheckedScan") -> None:
         f"{format_point_count(checked.points)} on {checked.bench.name}, "
         f"{refused_points:,} of them refused; {duration}"
     )
+    for line in forecast_lines(checked.forecast):
+        print(line)
     if not checked.ok and refused_points < checked.points:
         print('To measure the others, put refused = "skip" under [scan].')
 

@@ -52,10 +52,11 @@ class ComparisonEntry:
 
 @dataclass(frozen=True)
 class Submission:
-    """The entries of one or more files, and what was assumed in reading them."""
+    """The entries of some files, what was assumed in reading them, and why a u may not hold."""
 
     entries: tuple[ComparisonEntry, ...]
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def read_entries(

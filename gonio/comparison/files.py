@@ -37,4 +37,5 @@ def read_files(paths: Iterable[Path], open_run: Callable[[Path], Run] = read_run
     return Submission(
         tuple(entry for each in submissions for entry in each.entries),
         (*(note for each in submissions for note in each.notes), *joint_notes(runs)),
+        tuple(warning for each in submissions for warning in each.warnings),
     )

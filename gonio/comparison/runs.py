@@ -9,8 +9,14 @@ import numpy as np
 from gonio.comparison.entries import ComparisonEntry, Submission
 from gonio.comparison.groups import name_key
 from gonio.errors import RefusedError
+from gonio.formats.accounting import (
+    budget_warnings,
+    describe_states,
+    lesser_omissions,
+    notable_bounds,
+)
 from gonio.formats.rows import incident_states
-from gonio.formats.statements import flag_counts, not_evaluated
+from gonio.formats.statements import flag_counts
 from gonio.geometry.angles import Geometry
 from gonio.storage.run import Run
 
@@ -31,16 +37,18 @@ def from_runs(runs: Mapping[Path, Run], file_labs: Mapping[Path, str]) -> dict[P
 
 
 def joint_notes(runs: Mapping[Path, Run]) -> list[str]:
-    """Return notes on the runs as a set: shared readings, and effects that were not evaluated."""
+    """Return notes on the runs as a set: shared readings, and bounded and missing effects."""
     first: dict[str, Path] = {}
     notes = []
     for path, run in runs.items():
         other = first.setdefault(run.setup.run_id, path)
         if other != path:
             notes.append(f"{other} and {path} hold the same readings, so they are not independent")
-    if missing := dict.fromkeys(effect for run in runs.values() for effect in not_evaluated(run)):
-        notes.append(f"not evaluated, in some runs or all: {'; '.join(missing)}")
-    return notes
+    bounded, omitted = (
+        dict.fromkeys(effect for run in runs.values() for effect in listed(run.results))
+        for listed in (notable_bounds, lesser_omissions)
+    )
+    return notes + [f"in some runs or all: {line}" for line in describe_states(bounded, omitted)]
 
 
 def _submission(run: Run, lab: str) -> Submission:
@@ -68,4 +76,8 @@ def _submission(run: Run, lab: str) -> Submission:
         notes.append(f"{empty} point(s) without a result left out")
     if not run.complete:
         notes.append("the run is unfinished")
-    return Submission(entries, tuple(f"{run.path}: {note}" for note in notes))
+    return Submission(
+        entries,
+        tuple(f"{run.path}: {note}" for note in notes),
+        tuple(f"{run.path}: {warning}" for warning in budget_warnings(run.results)),
+    )

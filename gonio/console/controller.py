@@ -27,6 +27,7 @@ from gonio.console.manual_moves import Destination, ManualMoves
 from gonio.console.run_progress import RunProgress
 from gonio.devices.faults import InterruptError
 from gonio.errors import GonioError, RefusedError, StoppedError
+from gonio.report.forecast_text import forecast_warnings
 from gonio.storage.writer import is_finished
 
 MAX_QUEUED_SCANS = 100
@@ -346,6 +347,8 @@ class ConsoleController:
         bench_state.add_to_log(f"measuring {measurement.path.name}")
         for note in dict.fromkeys([*checked.notes, *checked.warnings]):
             bench_state.add_to_log(note, "warning" if note in checked.warnings else "")
+        for warning in forecast_warnings(checked.forecast):
+            bench_state.add_to_log(warning, "warning")
         asked_for_sample = bench_state.needs_sample_change(checked.scan)
         if asked_for_sample:
             ask_for_sample(measurement)

@@ -6,16 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from gonio.model.flags import EFFECTS, Flag
+from gonio.formats.accounting import budget_warnings, describe_states, lesser_omissions
+from gonio.model.flags import ADDED_EFFECTS, EFFECTS, UNRELIABLE, Flag
 from gonio.model.results import Results
 from gonio.report.curves import shares_by_effect
 from gonio.report.series import PointGrouper
-from gonio.report.wording import format_geometry, format_point, format_result, percent
+from gonio.report.wording import (
+    ADDED_HEADING,
+    format_geometry,
+    format_point,
+    format_result,
+    percent,
+)
 from gonio.uncertainty.rounding import concise
 
 MAX_TABLE_ROWS = 50
 _MAX_BUDGET_EFFECTS = 6
 _NO_BREAK_SPACE = "\xa0"
+_ADDED_LABELS = {EFFECTS[effect] for effect in ADDED_EFFECTS}
 
 
 class DisplayedResults:
@@ -28,6 +36,7 @@ class DisplayedResults:
         measured: For each point, whether it has a result.
         families: The curves of each plot that the results allow, by the plot's name.
         expanded_u: For each point, the half-width of its 95 % interval.
+        warnings: Why intervals may not hold, with the cure for each gap in the budget.
     """
 
     def __init__(self, results: Results) -> None:
@@ -36,6 +45,7 @@ class DisplayedResults:
         self.measured = np.isfinite(results.budget.value)
         self.families = grouper.curves() | {"points": grouper.every_point()}
         self.expanded_u = results.budget.k * results.budget.u
+        self.warnings = budget_warnings(results)
         self._has_positions = bool(results.points.position_mm.any())
 
     def table_columns(self) -> list[str]:
@@ -47,9 +57,14 @@ class DisplayedResults:
 
     def table_rows(self, points: Sequence[int]) -> list[dict[str, Any]]:
         """Return the table's rows for the points with these indices."""
-        refusals = self.results.points.refusal
+        refusals, flags = self.results.points.refusal, self.results.flags
         return [
-            {"key": point, "cells": self._table_cells(point), "title": refusals[point]}
+            {
+                "key": point,
+                "cells": self._table_cells(point),
+                "title": refusals[point],
+                "severity": "fault" if _is_doubtful(Flag(int(flags[point]))) else "",
+            }
             for point in points
         ]
 
@@ -64,22 +79,32 @@ class DisplayedResults:
         return heading, " · ".join(part.replace(" ", _NO_BREAK_SPACE) for part in parts)
 
     def budget_rows(self, point: int) -> list[dict[str, Any]]:
-        """Return a point's relative standard uncertainty by effect, the largest first."""
+        """Return a point's relative standard uncertainty by effect, with the added ones apart."""
         if not self.measured[point]:
             return []
         budget = self.results.budget.placed(np.array([point]), 1)
         by_effect = shares_by_effect(budget, 0, _MAX_BUDGET_EFFECTS)
         u_percent = {effect: float(u) for effect, u in by_effect.items()}
         largest = max(u_percent.values(), default=1.0)
-        return [
-            {"key": effect, "cells": [effect, percent(u / 100)], "bar": u / largest}
-            for effect, u in u_percent.items()
-        ]
+        bounded = {
+            EFFECTS[effect] for effect, where in self.results.bounded.items() if where[point]
+        }
+
+        def row(label: str) -> dict[str, Any]:
+            name, u = f"{label} (bounded)" if label in bounded else label, u_percent[label]
+            return {"key": label, "cells": [name, percent(u / 100)], "bar": u / largest}
+
+        rows = [row(label) for label in u_percent if label not in _ADDED_LABELS]
+        if added := [row(label) for label in u_percent if label in _ADDED_LABELS]:
+            rows += [{"key": ADDED_HEADING, "cells": [ADDED_HEADING], "heading": True}, *added]
+        return rows
 
     def unevaluated_note(self, point: int) -> str:
-        """Return a line that lists the effects missing from a point's budget, or "" if none is."""
-        missing = "; ".join(EFFECTS.get(each, each) for each in self.results.missing_at(point))
-        return f"Not evaluated: {missing}" if missing else ""
+        """Return a line on the effects missing from a point's budget, the serious ones first."""
+        results = self.results
+        serious = [effect for effect, where in results.incomplete.items() if where[point]]
+        lesser = lesser_omissions(results, np.array([point]))
+        return "".join(describe_states((), [*serious, *lesser]))
 
     def _table_cells(self, point: int) -> list[str]:
         points, budget = self.results.points, self.results.budget
@@ -98,3 +123,8 @@ class DisplayedResults:
             percent(u / abs(value)) if value else "",
             Flag(int(self.results.flags[point])).words,
         ]
+
+
+def _is_doubtful(flags: Flag) -> bool:
+    """Whether a result's interval may not hold, and no readings to come will change that."""
+    return bool(flags & UNRELIABLE) and Flag.PROVISIONAL not in flags

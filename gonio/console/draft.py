@@ -167,7 +167,7 @@ class ScanDraft:
             sample_surface(checked.scan, checked.notes)
         elif not self._bench.simulated:
             require_real_records(self._bench)
-        _ = checked.duration_s  # cached here, so that no page has to wait for it
+        _ = checked.duration_s, checked.forecast  # cached here, so that no page has to wait
         return checked
 
 

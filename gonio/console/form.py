@@ -26,6 +26,7 @@ _SECTION_MODELS: dict[str, type[Section]] = {
     "scan": Settings,
     "reference": Reference,
 }
+_BOOLEANS = ("true", "false")
 
 
 def parse_number(text: str) -> float:
@@ -80,6 +81,21 @@ def _parse_toml_value(text: str) -> Any:
     return text
 
 
+def _parse_estimate(text: str) -> Any:
+    """Parse a value with its uncertainty, such as "23, u = 0.5" or "23, half_width = 1"."""
+    keys = text if text[0].isalpha() else f"value = {text}"
+    estimate = _parse_toml_value(f"{{{keys.replace('−', '-')}}}")
+    if not isinstance(estimate, dict):
+        raise ValueError("write a value with its uncertainty as 23, u = 0.5")
+    return estimate
+
+
+def _format_estimate(estimate: Mapping[str, Any]) -> str:
+    """Write a value with its uncertainty as `_parse_estimate` reads it."""
+    keys = sorted(estimate, key=lambda key: key != "value")
+    return ", ".join(f"{key} = {estimate[key]!r}" for key in keys).removeprefix("value = ")
+
+
 class FormField(NamedTuple):
     """How one value is labelled, entered and parsed."""
 
@@ -97,6 +113,16 @@ _KNOWN_FIELDS = {
     "sample.thickness_mm": FormField("Thickness / mm", parse_number),
     "sample.wedge_deg": FormField("Wedge about x, y / °", _parse_numbers, "0, 0"),
     "sample.uniformity_rel": FormField("Uniformity, relative", parse_number, "such as 7e-4"),
+    "sample.finish": FormField("Finish"),
+    "sample.colour": FormField("Colour"),
+    "sample.fluorescent": FormField("Fluorescent", _parse_toml_value, choices=_BOOLEANS),
+    "sample.temperature_c": FormField("Temperature / °C", _parse_estimate, "23, u = 0.5"),
+    "sample.thermochromism_nm_per_k": FormField(
+        "Spectral shift / nm/K", _parse_estimate, "0.1, u = 0.02"
+    ),
+    "sample.u_speckle_rel": FormField("Speckle, relative u", parse_number),
+    "sample.u_translucency_rel": FormField("Translucency, rel. u", parse_number),
+    "sample.u_flatness_mrad": FormField("Flatness, u / mrad", parse_number),
     "sample.stokes": FormField("Stokes table"),
     "sample.fluorescence": FormField("Fluorescence table"),
     "sample.description": FormField("Description"),
@@ -120,6 +146,7 @@ _KNOWN_FIELDS = {
     "scan.order": FormField("Order"),
     "scan.positions_mm": FormField("Positions / mm", _parse_positions, "0, 0; 5, 0", "; "),
     "scan.refused": FormField("Refused points"),
+    "scan.probes": FormField("Probes", _parse_toml_value, choices=_BOOLEANS),
     "scan.slopes": FormField("Slopes from"),
     "scan.slope_step_deg": FormField("Slope step / °", parse_number),
     "scan.source": FormField("Source"),
@@ -155,7 +182,7 @@ def fields_for(bench: Bench) -> dict[str, FormField]:
             has_default = isinstance(info.default, str | int | float)
             default = _format_value(info.default) if has_default else ""
             fields[key] = field._replace(
-                choices=tuple(bench_choices.get(key, _literal_choices(info))),
+                choices=tuple(bench_choices.get(key, field.choices or _literal_choices(info))),
                 placeholder=field.placeholder or default,
                 required=info.is_required(),
             )
@@ -209,6 +236,9 @@ def form_texts(fields: Mapping[str, FormField], files: Files) -> dict[str, str]:
             key = f"{section}.{name}"
             if key not in fields:
                 raise files.refuse((section,), "this bench is absolute, and uses no standard")
+            if fields[key].parse is _parse_estimate:
+                texts[key] = _format_estimate(value)
+                continue
             # A range or a grid stays as written, since the model expands it into a list.
             if not isinstance(value, dict):
                 value = getattr(getattr(scan, section), name)
@@ -225,6 +255,8 @@ def _format_value(value: Any, separator: str = ", ") -> str:
             "{start} to {stop} step {step}" if "start" in value else "step {step} radius {radius}"
         )
         return template.format_map({key: _format_value(each) for key, each in value.items()})
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, tuple):
         return separator.join(_format_value(each).replace("\n", " ") for each in value)
     return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -38,7 +38,8 @@ class RunProgress:
         self.measured_points = 0
         self.discarded_points = 0
         self.latest_points: tuple[int, ...] = ()
-        self._fraction_at_start = min(len(measurement.live.done()) / self.total_points, 1.0)
+        done = np.count_nonzero(points.requested[list(measurement.live.done())])
+        self._fraction_at_start = min(int(done) / self.total_points, 1.0)
         self.fraction_done = self._fraction_at_start
         self.remaining_s = measurement.progress.left_s
         self.preparing = True

@@ -91,7 +91,7 @@ def _comments(run: Run, rows: Ints, matrix: _Matrix, polarization: str) -> list[
     if "dop" in run.results.budgets:
         omitted.append("the Stokes parameters")
     comments = [
-        *statements.warnings_of(run),
+        *statements.warnings_of(run, rows),
         statements.CONVENTION,
         f"The angles below are in radians, and the BRDF in 1/sr. Incident light: {polarization}.",
     ]

@@ -48,14 +48,14 @@ def _format_json(node: Any, indent: str = "") -> str:
 def _metadata(run: Run, rows: Ints) -> dict[str, Any]:
     omitted = "the budgets, and the correlation between the points' errors"
     comments = [
-        *statements.warnings_of(run),
+        *statements.warnings_of(run, rows),
         statements.CONVENTION,
         statements.describe_omissions(run, rows, omitted),
         *statements.caveats(run, rows),
         statements.describe_origin(run),
     ]
     room_c = statements.room_temperatures_c(run)
-    description = [*statements.warnings_of(run), f"BRDF of {run.sample}."]
+    description = [*statements.warnings_of(run, rows), f"BRDF of {run.sample}."]
     return {
         "schema": _SCHEMA,
         "id": f"urn:uuid:{run.setup.run_id}",

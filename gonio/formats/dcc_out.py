@@ -120,7 +120,7 @@ def _declarations(run: Run, rows: Ints) -> list[str]:
         for record in run.bench.records
     )
     texts = [
-        *statements.warnings_of(run),
+        *statements.warnings_of(run, rows),
         "The results hold for this sample, in its state at the time of the measurement.",
         run.bench.lab.traceability,
         statements.describe_standard(run),

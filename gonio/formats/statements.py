@@ -7,8 +7,9 @@ from pathlib import PureWindowsPath
 import numpy as np
 
 from gonio.config.sample import Sample
+from gonio.formats.accounting import FLAG_MEANINGS, budget_notes, budget_warnings
 from gonio.model.arrays import Floats, Ints
-from gonio.model.flags import EFFECTS, Flag
+from gonio.model.flags import Flag
 from gonio.storage.run import Run
 
 # Plain ASCII, which the readers of the text formats expect.
@@ -19,29 +20,6 @@ CONVENTION = (
 )
 SIMULATED = "SIMULATED DATA: these values come from a simulation, and describe no real sample."
 UNFINISHED = "UNFINISHED RUN: it stopped before all its points were measured."
-
-FLAG_MEANINGS = {
-    "refused": "The bench cannot measure this point.",
-    "not-measured": "The run ended before this point was measured.",
-    "provisional": "The value may still change as the run goes on.",
-    "single-reading": "A signal was read once only, so its noise is not in the uncertainty.",
-    "zero-spread": "All readings of a signal were equal, so its noise is not in the uncertainty.",
-    "correlated": "Successive readings were correlated; the uncertainty allows for that.",
-    "negative": "The value is below zero, as noise can make a very small one.",
-    "weak": "The signal was hardly above the dark signal.",
-    "no-dark": "No dark reading fitted this signal, so none was subtracted.",
-    "one-sided": "The incident light was read only before, or only after, so drift is not removed.",
-    "drifted": "The incident light changed more than the bench allows between its two readings.",
-    "no-incident-light": "The incident or the monitor signal was not above zero.",
-    "above-target": "The statistical uncertainty did not reach the scan's target.",
-    "below-signature": "The value is below the least that the instrument can measure.",
-    "dop-near-zero": "The degree of polarization is so small that noise biases it high.",
-    "first-order-fails": "Monte Carlo gives another interval than U does; use that one.",
-    "incomplete-budget": "An effect that may matter is not in the uncertainty, so the interval may "
-    "be far too narrow.",
-    "unresolved-peak": "The value lies on a peak that is too sharp for the instrument, and shows "
-    "the instrument's own profile.",
-}
 
 _METHODS = {
     "under-illumination": "Absolute, by under-illumination: the flux that the sample sends into a "
@@ -64,14 +42,19 @@ def describe_method(run: Run) -> str:
     return f"Absolute: the whole {beam} beam is compared with the incident beam."
 
 
-def warnings_of(run: Run) -> list[str]:
-    """Return the warnings that head the output of a simulated or an unfinished run."""
+def status_warnings(run: Run) -> list[str]:
+    """Return the warnings for a simulated or an unfinished run."""
     warnings = []
     if run.simulated:
         warnings.append(SIMULATED)
     if not run.complete:
         warnings.append(UNFINISHED)
     return warnings
+
+
+def warnings_of(run: Run, rows: Ints) -> list[str]:
+    """Return the warnings that head an export of some rows."""
+    return [*status_warnings(run), *budget_warnings(run.results, rows)]
 
 
 def bandwidth_nm(run: Run) -> float:
@@ -121,12 +104,6 @@ def flag_counts(run: Run, rows: Ints | slice = slice(None)) -> dict[str, int]:
     return {name: int(count) for name, count in counts.items() if count}
 
 
-def not_evaluated(run: Run) -> dict[str, int]:
-    """Count the points at which each effect is missing from the uncertainty, by its label."""
-    missing = run.results.not_evaluated
-    return {EFFECTS.get(effect, effect): int(where.sum()) for effect, where in missing.items()}
-
-
 def describe_omissions(run: Run, rows: Ints, *others: str) -> str:
     """Return a sentence on what an export leaves out. `others` adds the format's own omissions."""
     omitted = list(others)
@@ -140,14 +117,12 @@ def describe_omissions(run: Run, rows: Ints, *others: str) -> str:
 
 
 def caveats(run: Run, rows: Ints) -> list[str]:
-    """Return a sentence for each flag on the rows, and one on the effects not evaluated."""
+    """Return a sentence for each flag on the rows, and on bounded and missing effects."""
     sentences = [
         f"{count} point(s) are flagged {flag}. {FLAG_MEANINGS.get(flag, '')}".strip()
         for flag, count in flag_counts(run, rows).items()
     ]
-    if missing := not_evaluated(run):
-        sentences.append(f"Not in the uncertainty, at some points or all: {'; '.join(missing)}.")
-    return sentences
+    return [*sentences, *budget_notes(run.results, rows)]
 
 
 def comment_lines(texts: Sequence[str]) -> str:

@@ -183,7 +183,7 @@ def _resample(run: Run, rows: Ints) -> _Resampled:
 
 
 def _comments(run: Run, rows: Ints, table: _Resampled, polarization: str) -> list[str]:
-    comments = [*statements.warnings_of(run), f"Sample: {run.sample}"]
+    comments = [*statements.warnings_of(run, rows), f"Sample: {run.sample}"]
     if run.bench.lab.name:
         comments.append(f"Laboratory: {run.bench.lab.name}")
     comments += [

@@ -10,6 +10,7 @@ import numpy as np
 from gonio.config.bench import Lab
 from gonio.config.fields import InputEstimate
 from gonio.formats import statements
+from gonio.formats.accounting import budget_warnings
 from gonio.model.arrays import Floats
 from gonio.report import listings
 from gonio.report.convention import convention_figure
@@ -44,7 +45,8 @@ def report_html(run: Run) -> str:
         title=f"{title} ({stamp})" if stamp else title,
         footer="Calibration report " + re.sub(r"[^0-9A-Za-z-]", "", run.setup.run_id),
         stamp=stamp,
-        warnings=statements.warnings_of(run),
+        warnings=statements.status_warnings(run),
+        budget_warnings=budget_warnings(results),
         lab=run.bench.lab,
         address=_address(run.bench.lab),
         summary=_summary(run),
@@ -59,7 +61,7 @@ def report_html(run: Run) -> str:
         listings=list(listings.listings(run)),
         budget=listings.budget_table(results),
         budget_picture=budget_picture,
-        missing=listings.missing_table(run),
+        missing=listings.missing_table(results),
         remarks=_remarks(run),
         instruments=_instruments(run),
         software=", ".join(

@@ -15,8 +15,10 @@ _MOST_PLOTS = 24
 _MOST_NOTES = 100
 
 
-def comparison_html(comparison: Comparison, files: Sequence[str], notes: Sequence[str]) -> str:
-    """Return the report as a self-contained page, which ends with the `files` and `notes`."""
+def comparison_html(
+    comparison: Comparison, files: Sequence[str], notes: Sequence[str], warnings: Sequence[str]
+) -> str:
+    """Return the report as one page, with `warnings` at its head, and `files` and `notes` last."""
     stamp = "SIMULATED" if comparison.simulated else ""
     plots = comparison_plots(comparison)
     evaluated = tables.with_consensus(comparison)
@@ -44,6 +46,7 @@ def comparison_html(comparison: Comparison, files: Sequence[str], notes: Sequenc
         title=f"Comparison report ({stamp})" if stamp else "Comparison report",
         footer="Comparison report",
         stamp=stamp,
+        budget_warnings=truncated_list(warnings, _MOST_NOTES),
         summary=summary,
         method=comparison.method,
         participants=tables.participants_table(comparison),

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gonio.formats.statements import FLAG_MEANINGS, flag_counts, not_evaluated
-from gonio.model.arrays import Floats
-from gonio.model.flags import EFFECTS, Flag
+from gonio.formats.accounting import FLAG_MEANINGS
+from gonio.formats.statements import flag_counts
+from gonio.model.arrays import Floats, Mask
+from gonio.model.flags import ADDED_EFFECTS, EFFECTS, Flag
 from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.report.curves import relative_percent
 from gonio.report.series import evenly_spaced
 from gonio.report.table import TextTable
-from gonio.report.wording import format_geometry, percent
+from gonio.report.wording import ADDED_HEADING, format_geometry, percent
 from gonio.storage.run import Run
 from gonio.uncertainty.budget import Budget
 from gonio.uncertainty.montecarlo import MonteCarlo
@@ -181,7 +182,10 @@ def _refusals_table(results: Results) -> TextTable:
 
 
 def budget_table(results: Results) -> TextTable:
-    """Return each effect's contribution, summarized over the points with a nonzero result."""
+    """Return each effect's contribution, summarized over the points with a nonzero result.
+
+    The effects that the published budgets have no row for follow under a heading of their own.
+    """
     budget = results.budget
     rows = np.isfinite(budget.value) & (budget.value != 0)
     if not rows.any():
@@ -199,21 +203,41 @@ def budget_table(results: Results) -> TextTable:
 
     found = {effect: sizes(budget.u_of_effect(effect)) for effect in types}
     ranked = sorted(found, key=lambda effect: -found[effect][len(statistics) // 2])
-    lines = [(EFFECTS.get(e, e), ", ".join(sorted(types[e])), found[e]) for e in ranked]
-    lines.append(("Combined standard uncertainty", "", sizes(budget.u)))
-    cells = [(name, kind, *map(_format_share, shares)) for name, kind, shares in lines]
-    return TextTable(("Effect", "Type", *statistics), cells, (0, 1))
+
+    def line(effect: str) -> tuple[str, ...]:
+        bounded = np.count_nonzero(results.bounded.get(effect, False) & rows)
+        state = "bounded" if bounded else "measured"
+        if 0 < bounded < rows.sum():
+            state += f" at {bounded:,} of {rows.sum():,}"
+        label, kinds = EFFECTS.get(effect, effect), ", ".join(sorted(types[effect]))
+        return label, kinds, state, *map(_format_share, found[effect])
+
+    lines = [line(effect) for effect in ranked if effect not in ADDED_EFFECTS]
+    if added := [line(effect) for effect in ranked if effect in ADDED_EFFECTS]:
+        lines += [(ADDED_HEADING,), *added]
+    lines.append(("Combined standard uncertainty", "", "", *map(_format_share, sizes(budget.u))))
+    return TextTable(("Effect", "Type", "State", *statistics), lines, (0, 1, 2))
 
 
 def _format_share(relative: float) -> str:
     return "< 0.001 %" if relative < 1e-5 else percent(relative)
 
 
-def missing_table(run: Run) -> TextTable:
-    """Return the effects that were not evaluated, and at how many points."""
-    measured = int(np.isfinite(run.results.budget.value).sum())
-    rows = [
-        (effect, "all" if count >= measured else f"{count:,} of {measured:,}")
-        for effect, count in not_evaluated(run).items()
-    ]
-    return TextTable(("Effect", "Points"), rows)
+def missing_table(results: Results) -> TextTable:
+    """Return the effects that were not evaluated and at how many points, the serious ones first."""
+    measured = int(np.isfinite(results.budget.value).sum())
+
+    def count(where: Mask | None) -> str:
+        if where is None:
+            return _NO_VALUE
+        return "all" if where.sum() >= measured else f"{where.sum():,} of {measured:,}"
+
+    lacking, serious = results.not_evaluated, results.incomplete
+    effects = list(dict.fromkeys([*serious, *lacking]))
+    columns = {
+        "Effect": [EFFECTS.get(effect, effect) for effect in effects],
+        "Points": [count(lacking.get(effect)) for effect in effects],
+    }
+    if serious:
+        columns["May be serious at"] = [count(serious.get(effect)) for effect in effects]
+    return _table(columns, (0,))

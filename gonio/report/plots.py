@@ -21,6 +21,8 @@ def stamp_of(run: Run) -> str:
         warnings.append("SIMULATED")
     if not run.complete:
         warnings.append("UNFINISHED")
+    if run.has_results and run.results.incomplete:
+        warnings.append("INCOMPLETE BUDGET")
     return ", ".join(warnings)
 
 

@@ -7,6 +7,8 @@ from gonio.model.flags import Flag
 from gonio.model.results import STOKES_OUTPUTS, Results
 from gonio.uncertainty.rounding import concise
 
+ADDED_HEADING = "Beyond the published budgets"  # of the `ADDED_EFFECTS` in a table
+
 
 def format_geometry(angles_deg: Sequence[float]) -> str:
     """Format θi, φi, θr, φr as in a scan file: `0:45` or `6:-6` in plane, else `45,0:45,90`."""

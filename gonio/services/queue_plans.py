@@ -22,6 +22,7 @@ from gonio.config.scan import load_scan
 from gonio.devices.operator import Operator, OperatorRequest
 from gonio.errors import GonioError, RefusedError, StoppedError
 from gonio.plans.stubs import Plan
+from gonio.report.forecast_text import forecast_warnings
 from gonio.services.tiled_feed import TiledFeed
 from gonio.storage.writer import is_finished
 
@@ -114,7 +115,8 @@ class QueuePlans:
         with self.feed.streaming(measurement), closing(measurement):
             if mounted != mounting_key(checked.scan):
                 ask_for_sample(measurement)
-            for warning in (*checked.warnings, *measurement.session.warnings):
+            gaps = forecast_warnings(checked.forecast)
+            for warning in (*checked.warnings, *measurement.session.warnings, *gaps):
                 self.notify(f"warning: {warning}")
             measurement.log.listeners.append(lambda entry: self.notify(f"log: {entry.text}"))
             try:

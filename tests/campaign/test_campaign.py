@@ -89,7 +89,7 @@ def test_the_combined_budget_follows_from_the_runs_lines(done, name, mountings):
     for number, run in enumerate(runs):
         for line in run.budget(0):
             apart = line.input.startswith(own) or "repeatability" in line.input
-            apart |= "tilt" in line.input and mountings == 2
+            apart |= line.input.startswith(("sample_tilt", "sample_height")) and mountings == 2
             pair = halves.setdefault((line.input, number * apart + apart), [0.0, 0.0])
             pair[number] += line.sensitivity * line.u / 2
     a, b = (run["brdf"][0] for run in runs)

@@ -61,7 +61,7 @@ def test_a_scan_gives_the_numbers_of_the_command_line(controller, tmp_path):
     fill(controller.draft, scan_wavelengths_nm="500, 600")
     controller.start()
     wait_until_idle(controller)
-    expected, _ = simulate(tmp_path, scan_of(wavelengths_nm=(500, 600)))
+    expected, _ = simulate(tmp_path, scan_of(wavelengths_nm=(500, 600), probes=True))
     (run,) = runs(controller)
     assert run.complete
     assert run["brdf"].tolist() == expected["brdf"].tolist()

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import gonio
-from gonio.formats.statements import FLAG_MEANINGS
+from gonio.formats.accounting import FLAG_MEANINGS
 from gonio.model.flags import Flag
 from gonio.report.certificate import report_html
 

@@ -22,6 +22,7 @@ from gonio.console.views.widgets import (
 )
 from gonio.errors import RefusedError
 from gonio.geometry.sets import set_names
+from gonio.report.forecast_text import forecast_lines, forecast_warnings
 from gonio.report.wording import format_duration
 from gonio.simulators.optics import BUILT_IN_NAMES
 
@@ -225,28 +226,32 @@ class PrepareView:
 
 def _queue_row(queued: QueuedScan) -> dict[str, Any]:
     checked = queued.checked
-    duration = format_duration(checked.duration_s)
+    duration, gaps = format_duration(checked.duration_s), forecast_warnings(checked.forecast)
     return {
         "key": queued.number,
+        "severity": "fault" if gaps else "",
+        "title": "\n".join(gaps),
         "cells": [checked.scan.sample.name, f"{checked.points:,} points", duration],
         "actions": {_MOVE_UP: "↑", _REMOVE: "×"},
     }
 
 
 def _finding_rows(check: FormCheck) -> list[dict[str, Any]]:
-    """Return the refusals, warnings and notes of a check. The refusals are the chart's legend."""
+    """Return a check's refusals, which are the chart's legend, its warnings, forecast and notes."""
     checked, hemisphere = check.checked, check.hemisphere
     if checked is None or hemisphere is None:
         return []
     rows: list[dict[str, Any]] = []
-    if not checked.refused:
-        rows.append({"cells": ["Every geometry and path is clear."], "indicator": "good"})
     for colour, count, reason in hemisphere.refusals:
         rows.append({"cells": [f"{count:,} {reason}"], "colour": colour})
     if not checked.ok and len(checked.refused) < checked.views.requested_count:
         rows.append({"cells": ['To measure the others, set "Refused points" to skip.']})
+    rows += [{"cells": [text], "severity": "fault"} for text in forecast_warnings(checked.forecast)]
+    if not checked.refused:
+        rows.append({"cells": ["Every geometry and path is clear."], "indicator": "good"})
     rows += [{"cells": [text], "severity": "warning"} for text in checked.warnings]
-    rows += [{"cells": [text]} for text in dict.fromkeys(checked.notes)]
+    notes = [*dict.fromkeys(checked.notes), *forecast_lines(checked.forecast)]
+    rows += [{"cells": [text]} for text in notes]
     return [row | {"key": index} for index, row in enumerate(rows)]
 
 
@@ -274,4 +279,5 @@ def _summarize_scan(checked: CheckedScan) -> str:
     duration = f"{qualifier} {format_duration(checked.duration_s)}"
     if any(checked.bench.sources[name].lamp for name in checked.schedule.sources):
         duration += " once the lamps are warm"
-    return f"{count}; {duration}."
+    gap = " Its budget will be incomplete." if checked.forecast.incomplete else ""
+    return f"{count}; {duration}.{gap}"

@@ -14,6 +14,8 @@ from gonio.console.views.widgets import Chart, MessageLabel, RowTable, button, p
 class ResultPanels:
     """Three panels with the results of one or more runs, in which the operator picks a point.
 
+    A banner above them says why intervals may not hold, if there is a reason.
+
     `empty_text` is shown while there are no results. With `live`, the panels follow the latest
     point until one is picked.
     """
@@ -26,6 +28,7 @@ class ResultPanels:
         self._updating_menu = False  # while the code sets the menu, which is not such a choice
         self._live = live
         self._empty_text = empty_text
+        self._warnings = MessageLabel("doubts")
         with panel("Results, with 95 % intervals", "chart-panel") as heading:
             with heading:
                 self._plot_menu = ui.select(
@@ -90,6 +93,7 @@ class ResultPanels:
 
     def _draw(self) -> None:
         run, point = self._first_run(), self.selected_point
+        self._warnings.show("\n".join(self._warning_lines()))
         self._follow_button.set_visibility(self._live and self._picked_point is not None)
         self._point_input.set_visibility(run is not None)
         if run is not None and not self._live:
@@ -102,6 +106,14 @@ class ResultPanels:
         else:
             self._draw_table(run, point)
             self._draw_budget(run, point)
+
+    def _warning_lines(self) -> list[str]:
+        """Return the warnings of all runs, with each one's label if there are several."""
+        return [
+            f"{label}: {warning}" if len(self._runs) > 1 else warning
+            for label, run in self._runs.items()
+            for warning in run.warnings
+        ]
 
     def _clear_table_and_budget(self) -> None:
         for label in (self._point_label, self._result_label, self._unevaluated_label):
