@@ -11,19 +11,12 @@ from gonio.model.flags import ADDED_EFFECTS, EFFECTS, UNRELIABLE, Flag
 from gonio.model.results import Results
 from gonio.report.curves import shares_by_effect
 from gonio.report.series import PointGrouper
-from gonio.report.wording import (
-    ADDED_HEADING,
-    format_geometry,
-    format_point,
-    format_result,
-    percent,
-)
+from gonio.report.wording import format_geometry, format_point, format_result, percent
 from gonio.uncertainty.rounding import concise
 
 MAX_TABLE_ROWS = 50
 _MAX_BUDGET_EFFECTS = 6
 _NO_BREAK_SPACE = "\xa0"
-_ADDED_LABELS = {EFFECTS[effect] for effect in ADDED_EFFECTS}
 
 
 class DisplayedResults:
@@ -79,25 +72,25 @@ class DisplayedResults:
         return heading, " · ".join(part.replace(" ", _NO_BREAK_SPACE) for part in parts)
 
     def budget_rows(self, point: int) -> list[dict[str, Any]]:
-        """Return a point's relative standard uncertainty by effect, with the added ones apart."""
+        """Return a point's relative standard uncertainty by effect, the largest first."""
         if not self.measured[point]:
             return []
         budget = self.results.budget.placed(np.array([point]), 1)
         by_effect = shares_by_effect(budget, 0, _MAX_BUDGET_EFFECTS)
         u_percent = {effect: float(u) for effect, u in by_effect.items()}
         largest = max(u_percent.values(), default=1.0)
-        bounded = {
-            EFFECTS[effect] for effect, where in self.results.bounded.items() if where[point]
-        }
+        bounded = [effect for effect, where in self.results.bounded.items() if where[point]]
+        # Marked, and not grouped: a small panel must keep the largest effect in view.
+        marks = {"added": ADDED_EFFECTS, "bounded": bounded}
 
-        def row(label: str) -> dict[str, Any]:
-            name, u = f"{label} (bounded)" if label in bounded else label, u_percent[label]
-            return {"key": label, "cells": [name, percent(u / 100)], "bar": u / largest}
+        def marked(label: str) -> str:
+            found = [mark for mark, effects in marks.items() if label in map(EFFECTS.get, effects)]
+            return f"{label} ({', '.join(found)})" if found else label
 
-        rows = [row(label) for label in u_percent if label not in _ADDED_LABELS]
-        if added := [row(label) for label in u_percent if label in _ADDED_LABELS]:
-            rows += [{"key": ADDED_HEADING, "cells": [ADDED_HEADING], "heading": True}, *added]
-        return rows
+        return [
+            {"key": effect, "cells": [marked(effect), percent(u / 100)], "bar": u / largest}
+            for effect, u in u_percent.items()
+        ]
 
     def unevaluated_note(self, point: int) -> str:
         """Return a line on the effects missing from a point's budget, the serious ones first."""

@@ -22,7 +22,16 @@ size_mm = [50, 30.25]
 thickness_mm = 0.1
 wedge_deg = [-0.1, 1e-5]
 description = "two\\nlines"
+finish = "glossy"
+colour = "neutral"
+fluorescent = false
+temperature_c = { half_width = 0.5, value = -2.25, distribution = "triangular" }
+thermochromism_nm_per_k = { u = 1e-5 }
+u_speckle_rel = 1e-4
+u_translucency_rel = 0
+u_flatness_mrad = 0.3
 [scan]
+probes = false
 geometries = [[45, 0, 45, 90], "hemisphere(theta_i=[0, 45], n=5)", "6/-6"]
 wavelengths_nm = { start = 700, stop = 699.7, step = 0.1 }
 positions_mm = POSITIONS
@@ -64,6 +73,8 @@ def test_every_setting_has_a_field():
         ("sample.thickness_mm", "1e999", "finite"),
         ("sample.name", "a\x01", "control character"),
         ("sample.simulate", "ptef", "did you mean 'ptfe'"),
+        ("sample.temperature_c", "23 ± 1", "as 23, u = 0.5"),
+        ("sample.temperature_c", "23", "either u or half_width"),
         ("scan.geometries", "0:45\n0;45", "entry 2"),
         ("scan.wavelengths_nm", "400 to 700", "400 to 700 step 10"),
         ("scan.wavelengths_nm", "400 to 700 step 7", "miss 700"),
@@ -78,6 +89,13 @@ def test_a_bad_entry_is_explained_at_its_field(controller, key, text, message):
     check = fill(controller.draft, **{key.replace(".", "_"): text})
     assert list(check.errors) == [key]
     assert message in check.errors[key]
+
+
+def test_probes_are_on_by_default_and_are_not_drawn_or_counted_as_points(controller):
+    assert controller.draft.fields["scan.probes"].placeholder == "true"
+    check = fill(controller.draft)
+    (accepted,) = check.hemisphere.options()["series"]
+    assert check.checked.forecast.probes and check.checked.points == len(accepted["data"]) == 1
 
 
 def test_an_empty_form_says_what_it_needs_and_marks_nothing(controller):

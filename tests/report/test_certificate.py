@@ -22,9 +22,9 @@ def test_results_are_rounded_by_the_gums_rules():
     (row,) = table_after(page, "Values")
     assert " ".join(row.values()) == "0 45 0 45 90 550 0.3199 0.0031 1.0049 0.0098 1.96"
     assert [list(row.values()) for row in table_after(page, "Uncertainty")] == [
-        ["Solid angle", "B", "0.40 %"],
-        ["Signal noise", "A", "0.30 %"],
-        ["Combined standard uncertainty", "", "0.50 %"],
+        ["Solid angle", "B", "measured", "0.40 %"],
+        ["Signal noise", "A", "measured", "0.30 %"],
+        ["Combined standard uncertainty", "", "", "0.50 %"],
     ]
     assert table_after(page, "Not evaluated") == [{"Effect": "Fluorescence", "Points": "all"}]
     words = words_of(page)

@@ -279,5 +279,5 @@ def _summarize_scan(checked: CheckedScan) -> str:
     duration = f"{qualifier} {format_duration(checked.duration_s)}"
     if any(checked.bench.sources[name].lamp for name in checked.schedule.sources):
         duration += " once the lamps are warm"
-    gap = " Its budget will be incomplete." if checked.forecast.incomplete else ""
+    gap = " Its budget may be incomplete." if checked.forecast.incomplete else ""
     return f"{count}; {duration}.{gap}"

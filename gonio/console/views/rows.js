@@ -3,7 +3,6 @@
 // A row has a `key`, which the events carry, and its `cells`. It may also have:
 //   title      a tooltip
 //   severity   "warning" or "fault", which colours its text
-//   heading    true if it heads a group of rows
 //   indicator  a status dot before the first cell: "good", "busy", "warning", "fault" or "off"
 //   colour     a dot of this colour instead, as in a legend
 //   ticked     a checkbox in this state, which emits "toggle"
@@ -19,7 +18,7 @@ export default {
         <thead v-if="columns.length"><tr><th v-for="name in columns">{{ name }}</th></tr></thead>
         <tbody>
           <tr v-for="row in rows" :key="row.key" :title="row.title"
-              :class="[row.severity, {chosen: row.key === selected, group: row.heading}]" @click="$emit('pick', row.key)">
+              :class="[row.severity, {chosen: row.key === selected}]" @click="$emit('pick', row.key)">
             <td v-if="row.ticked !== undefined" @click.stop>
               <input type="checkbox" aria-label="Overlay" :checked="row.ticked"
                      @click.prevent="$emit('toggle', row.key)">
