@@ -87,7 +87,7 @@ def test_budget_prints_parts_and_what_is_missing(run):
     text = cli("budget", run.path, "--point", 1).out
     for words in (
         "SIMULATED",
-        "aperture_area",
+        "lacks: wavelength",
         "statistical",
         "systematic",
         "k = 1.96",

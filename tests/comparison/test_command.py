@@ -61,7 +61,7 @@ def test_a_run_a_results_table_a_bird_file_and_a_table_are_one_lab_each(tmp_path
         (3 / 0.0015**2 + (math.pi / 0.005) ** 2) ** -0.5, rel=1e-3
     )
     notes = cli("compare", run, table, "--method", "ccpr").err
-    assert "1 point(s) without a result left out" in notes and "Fluorescence" in notes
+    assert "1 point(s) without a result left out" in notes and "fluorescence" in notes
 
 
 def test_runs_of_one_bench_on_one_sample_are_named_after_their_files(tmp_path):

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.clock import VirtualClock
 from gonio.config.presets import load_bench, preset_paths
 from gonio.console.readouts import BenchReadouts
+from gonio.console.run_progress import RunProgress
 from gonio.devices.faults import EmergencyStopError, FaultError, InterruptError
 from gonio.devices.links.tasks import finish
 from gonio.errors import RefusedError, StoppedError
@@ -244,6 +246,14 @@ def test_only_the_form_as_it_stands_can_start(controller):
             controller.start()
         until(lambda: controller.draft.check_is_current)
     assert controller.state == "idle"
+
+
+def test_the_progress_of_a_resumed_run_does_not_count_probes_as_points(tmp_path):
+    scan = scan_of(wavelengths_nm=(500, 600), probes=True)
+    with closing(gonio.begin(scan, "rosi", tmp_path / "run.h5", simulate=True)) as measurement:
+        measurement.live.done = lambda: {0, 2, 3}  # the first point, and two probes
+        progress = RunProgress(measurement)
+    assert (progress.total_points, progress.fraction_done) == (2, 0.5)
 
 
 def test_a_run_of_another_bench_is_not_resumed(controller, tmp_path):

@@ -175,7 +175,7 @@ def test_each_file_states_its_convention_its_omissions_and_its_warnings(format):
     text = text_of(made_run(["zemax"], flags=flags, simulated=True, status="stopped"), format)
     for words in ("anticlockwise", "Left out: ", "1 point(s) without a result", "flagged drifted"):
         assert words in text
-    assert all(words in text for words in ("SIMULATED", "UNFINISHED", "Fluorescence"))
+    assert all(words in text for words in ("SIMULATED", "UNFINISHED", "fluorescence"))
     assert "SIMULATED" not in text_of(made_run(["zemax"]), format)
 
 

@@ -79,7 +79,7 @@ def test_a_run_of_the_first_release_is_told_to_be_evaluated_again():
 
 @pytest.mark.parametrize("format", ["bird", "dcc", "astm", "zemax"])
 def test_an_export_states_a_gap_before_its_other_caveats(format):
-    run = harmless(["zemax(theta_i=[30], step=15, azimuth_step=45)"])
+    run = harmless(["zemax(theta_i=[30], step=10, azimuth_step=30)"])
     everywhere = {"slopes": np.ones(len(run), dtype=bool)}
     pieces = export_content(with_results(run, incomplete=everywhere), format)
     text = "".join(each if isinstance(each, str) else each.decode() for each in pieces)

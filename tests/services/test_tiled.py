@@ -34,12 +34,14 @@ def at_blocks(measurement, actions):
 
 
 def test_spectra_and_series_of_any_length_are_read_back(tiled_url, stored, tmp_path):
-    scan = write_toml(tmp_path / "scan.toml", sample_scan("tile", reference=REFERENCE))
+    content = sample_scan("tile", reference=REFERENCE, probes=True)
+    scan = write_toml(tmp_path / "scan.toml", content)
     out = tmp_path / "run.h5"
     outcome = cli("run", scan, "--bench", "csic", "--out", out, "--simulate", "--tiled", tiled_url)
     run = gonio.open_run(out)
     assert (outcome.status, "warning" in outcome.err) == (0, False)
     assert_whole(stored(run.setup.run_id), run)
+    assert len(stored(run.setup.run_id)["results"].read()) == len(run) < len(run.setup.points)
     assert KEY.encode() not in out.read_bytes()
 
 
