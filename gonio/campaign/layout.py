@@ -207,7 +207,10 @@ class CampaignLayout:
         except ValueError:
             message = f"{settings_path}: is damaged; choose another folder as `out`"
             raise RefusedError(message) from None
-        if (changed := next(changed_keys(stored, settings), None)) is not None:
+        changes = changed_keys(stored, settings)
+        if '"probes":' not in json.dumps(stored):  # release 0.1.0 had no such key to store
+            changes = (key for key in changes if not key.endswith(".scan.probes"))
+        if (changed := next(changes, None)) is not None:
             raise RefusedError(
                 f"{self.campaign.files.name}: {changed.replace('.content', '')} has changed since "
                 f"the campaign in {self.folder} began. Restore it, or choose another `out`"
