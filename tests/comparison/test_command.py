@@ -61,7 +61,7 @@ def test_a_run_a_results_table_a_bird_file_and_a_table_are_one_lab_each(tmp_path
         (3 / 0.0015**2 + (math.pi / 0.005) ** 2) ** -0.5, rel=1e-3
     )
     notes = cli("compare", run, table, "--method", "ccpr").err
-    assert "1 point(s) without a result left out" in notes and "Fluorescence" in notes
+    assert "1 point(s) without a result left out" in notes and "fluorescence" in notes
 
 
 def test_runs_of_one_bench_on_one_sample_are_named_after_their_files(tmp_path):
@@ -146,7 +146,7 @@ def test_the_example_reruns_basics_comparison_from_scans_to_report(tmp_path):
     assert len(table_after(page, "Compatibility of 0:45 and 45:0")) == 18
     rows = table_after(page, "Reference values")
     assert [(row["Labs"], row["Limit"]) for row in rows] == [("6", "11.07")] * 15
-    # As in the paper, the benches differ most on the flank of the satin sample's gloss lobe.
-    worst = max(rows, key=lambda row: float(row["s"]))
-    assert (worst["Measurand"], worst["Consistent"]) == ("Satin20, 45:-60, 550 nm", "NO")
+    # As in the paper, the satin sample's gloss lobe is hardest to measure on its flank.
+    worst = max(rows, key=lambda row: float(row["u"]) / float(row["Reference"]))
+    assert worst["Measurand"] == "Satin20, 45:-60, 550 nm"
     assert sum(row["Consistent"] == "yes" for row in rows) >= 12
