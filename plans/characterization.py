@@ -12,6 +12,7 @@ from gonio.characterization.steps import (
     ProcedureStep,
     RangeComparison,
     ReadingSeries,
+    ScaleComparison,
     acquisitions_of,
 )
 from gonio.devices.exposure import Exposure
@@ -30,6 +31,9 @@ _MAX_LOST_S = 120.0  # of a series; after that, drift would pass for a finding
 _MIN_FRACTION, _MAX_FRACTION = 0.05, 0.9
 _MAX_NOISE_REL = 3e-4  # a tenth of such light would compare two settings no better than 0.1 %
 _MAX_ATTEMPTS = 5
+_MOST_FILLED = 0.85  # of a scale that is kept for many minutes
+_LEAST_OF_BRIGHTEST = 0.2  # weaker light may fill a scale better, but is noisier
+_WIDER_SCALE = 9.0  # about a decade
 
 
 def characterize(
@@ -48,12 +52,19 @@ def sources_of(steps: Sequence[ProcedureStep]) -> list[str]:
 
 def take_steps(recorder: Recorder, steps: Sequence[ProcedureStep]) -> Plan[None]:
     """Take the steps in turn. The blocks of each are recorded as the bracket of its index."""
-    comparer = _RangeComparer(recorder, count(len(steps)))
+    bracket_numbers = count(len(steps))
+    comparer = _RangeComparer(recorder, bracket_numbers)
+    on_two_scales: dict[str, ReadingSeries] = {}
     for number, step in enumerate(steps):
         if isinstance(step, OperatorRequest):
             yield from _ask(recorder.rig, step)
         elif isinstance(step, ReadingSeries):
             yield from _read_series(recorder, number, step)
+        elif isinstance(step, ScaleComparison):
+            if (detector := step.candidates[0].path.detector) not in on_two_scales:
+                recorder.begin(next(bracket_numbers))
+                on_two_scales[detector] = yield from _choose_scales(recorder, step.candidates)
+            yield from _read_series(recorder, number, on_two_scales[detector])
         else:
             yield from comparer.compare(number, step)
 
@@ -101,6 +112,29 @@ def _on_setting(step: AcquisitionStep, setting: RangeSetting) -> AcquisitionStep
     return step._replace(held=(setting.gain_v_per_a, setting.range))
 
 
+def _alternating(step: AcquisitionStep, first: RangeSetting, second: RangeSetting) -> ReadingSeries:
+    steps = [_on_setting(step, first if letter == "A" else second) for letter in COMPARISON_ORDER]
+    return ReadingSeries(None, steps, own_darks=True)
+
+
+def _choose_scales(recorder: Recorder, candidates: list[AcquisitionStep]) -> Plan[ReadingSeries]:
+    """Find the light that best fills a scale, and return its comparison with a wider scale."""
+    settings = recorder.rig.detector.chains[candidates[0].path.detector].signal.settings
+    levels = []
+    for step in candidates:  # their bracket is never closed, so the analysis does not get them
+        levels.append(_peak_level((yield from recorder.take(step))))
+    choices = []
+    for step, level in zip(candidates, levels, strict=True):
+        own = next((s for s in settings if level <= _MOST_FILLED * s.capacity), settings[-1])
+        wider = next(
+            (s for s in settings if s.capacity >= _WIDER_SCALE * own.capacity), settings[-1]
+        )
+        fuller_by = level / own.capacity - level / wider.capacity
+        is_bright = level >= _LEAST_OF_BRIGHTEST * max(levels)
+        choices.append(((fuller_by > 0, is_bright, fuller_by), _alternating(step, own, wider)))
+    return max(choices, key=lambda choice: choice[0])[1]
+
+
 class _RangeComparer:
     """Compares each gain and range with its less sensitive neighbour, as the light is dimmed.
 
@@ -126,10 +160,7 @@ class _RangeComparer:
         exposure = yield from self._recorder.take(step, closes=True)
         level, settings = _peak_level(exposure), self._rig.detector.chains[detector].signal.settings
         for first, second in self._new_pairs(detector, settings, level):
-            steps = [
-                _on_setting(step, first if letter == "A" else second) for letter in COMPARISON_ORDER
-            ]
-            series = ReadingSeries(None, steps, own_darks=True)
+            series = _alternating(step, first, second)
             yield from _read_series(self._recorder, next(self._bracket_numbers), series)
         too_noisy = exposure.normalized.u > _MAX_NOISE_REL * exposure.normalized.value
         if too_noisy or level < _MAX_FRACTION * settings[0].capacity:

@@ -13,22 +13,23 @@ import numpy as np
 
 from gonio.characterization.findings import Estimate, Findings, InconclusiveError, RecordContent
 from gonio.characterization.plots import Curves, Trace
-from gonio.characterization.signals import NetSignals, interpolation_errors
+from gonio.characterization.signals import NetSignals, compare_settings
 from gonio.characterization.steps import (
-    COMPARISON_ORDER,
     Experiment,
-    OperatorRequest,
     ProcedureStep,
     RangeComparison,
     UnsuitableError,
     middle,
+    neutral_filter,
 )
+from gonio.config.bench import Bench
+from gonio.config.fields import InputEstimate
 from gonio.model.arrays import Floats
 
 _READINGS = 10
 _DENSITIES = (1, 2, 3, 4, 5)  # optical densities of the neutral filters
 # The same light is high on the scale of one setting and low on that of the next, so a
-# non-linearity cannot be told from a ratio.
+# non-linearity cannot be told from a ratio. This is for what `nonlinearity_rel` does not describe.
 _U_LINEARITY_REL = 5e-5 / math.sqrt(3)
 _UNITS = {"gain": "V/A", "range": "full scale"}
 
@@ -40,11 +41,13 @@ class SettingRatio(NamedTuple):
         parent: The neighbour's nominal gain or range.
         log_ratio: The natural logarithm of this setting's factor over the neighbour's.
         variance: The variance of `log_ratio` from noise and drift.
+        u_bend: Its uncertainty from that of `nonlinearity_rel`, which all ratios share.
     """
 
     parent: float
     log_ratio: float
     variance: float
+    u_bend: float = 0.0
 
 
 def steps(experiment: Experiment) -> list[ProcedureStep]:
@@ -63,13 +66,8 @@ def steps(experiment: Experiment) -> list[ProcedureStep]:
         *map(RangeComparison, acquisitions),
     ]
     for density in _DENSITIES:
-        text = f"Put a neutral filter of density {density}, and no other, before the detector"
-        request = OperatorRequest(f"{text}, then leave the cell", {"density": density})
-        found += [RangeComparison(acquisition, request) for acquisition in acquisitions]
-    return [
-        *found,
-        OperatorRequest("Take the neutral filter out, then leave the cell", {"density": 0}),
-    ]
+        found += [RangeComparison(each, neutral_filter(density)) for each in acquisitions]
+    return [*found, neutral_filter(0)]
 
 
 def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
@@ -78,7 +76,7 @@ def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
     summaries = []
     values: dict[str, Any] = defaultdict(dict)
     traces = defaultdict(list)
-    for (name, kind), ratios in _measured_ratios(measured).items():
+    for (name, kind), ratios in _measured_ratios(experiment.bench, measured).items():
         u_stated = getattr(experiment.bench.detectors[name], f"u_{kind}_ratio_rel")
         settings, factors, covariance = chain_ratios(ratios, kind == "gain", u_stated)
         if len(settings) < 2:
@@ -103,15 +101,17 @@ def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
     ]
     remark = (
         "Each factor is relative to the least sensitive setting of its chain. Settings that are "
-        "not listed keep the bench file's uncertainty. Assumed: each setting is linear within "
-        "0.005 %. The non-linearity of the detector itself cannot be seen this way."
+        "not listed keep the bench file's uncertainty. The ratios are corrected with the stated "
+        "nonlinearity_rel, so characterize linearity first. Assumed: each setting follows that, or "
+        "without it is linear, within 0.005 %. The non-linearity of the detector itself cannot be "
+        "seen this way."
     )
     record = RecordContent(f"factors of {', '.join(summaries)}", 365, {"detectors": dict(values)})
     return Findings(estimates, [record], plots, [remark])
 
 
 def _measured_ratios(
-    measured: list[NetSignals],
+    bench: Bench, measured: list[NetSignals]
 ) -> dict[tuple[str, str], dict[float, SettingRatio]]:
     """Return the ratios by detector and "gain" or "range", and within these by setting."""
     ratios: dict[tuple[str, str], dict[float, SettingRatio]] = defaultdict(dict)
@@ -119,10 +119,11 @@ def _measured_ratios(
         if len(signals.blocks) == 1:  # it only showed which settings the light suits
             continue
         first, second = signals.blocks[:2]
+        bend = bench.detectors[first.detector].nonlinearity_rel
         if first.range != second.range:
-            ratios[first.detector, "range"][first.range] = _ratio(second.range, signals)
+            ratios[first.detector, "range"][first.range] = _ratio(second.range, signals, bend)
         else:
-            ratio = _ratio(second.gain_v_per_a, signals)
+            ratio = _ratio(second.gain_v_per_a, signals, bend)
             ratios[first.detector, "gain"][first.gain_v_per_a] = ratio
     return ratios
 
@@ -133,36 +134,23 @@ def _estimates(
     """Return the factor of each setting of a chain, relative to the first."""
     estimates = {}
     for index, setting in enumerate(settings[1:], start=1):
-        variance = sum(ratios[each].variance for each in settings[1 : index + 1])
+        links = [ratios[each] for each in settings[1 : index + 1]]
+        u_bend = sum(link.u_bend for link in links)
         parts = {
-            "noise and drift": math.sqrt(variance),
-            "non-linearity": _U_LINEARITY_REL * math.sqrt(index),
+            "noise and drift": math.sqrt(sum(link.variance for link in links)),
+            "non-linearity": math.hypot(u_bend, _U_LINEARITY_REL * math.sqrt(index)),
         }
         estimates[f"{prefix}.{setting:g}/{settings[0]:g}"] = Estimate(factors[index], parts)
     return estimates
 
 
-def _ratio(parent: float, signals: NetSignals) -> SettingRatio:
-    """Evaluate a series that alternates between a setting and its neighbour `parent`.
-
-    Each group of four blocks holds both settings twice, in an order that cancels a linear drift.
-    """
-    if not (signals.value > 0).all():
-        raise InconclusiveError("the light was lost while two settings were being compared")
-    signs, logs = (
-        np.array([1.0 if each == "A" else -1.0 for each in COMPARISON_ORDER]),
-        np.log(signals.value),
-    )
-    per_four = (signs * logs).reshape(-1, 4).sum(axis=1) / 2
-    residuals = logs - signs * per_four.mean() / 2
-    # The largest of three: noise alone, quick drift from block to block, and slow drift from one
-    # group of four to the next.
-    variances = (
-        4 * np.mean((signals.u / signals.value) ** 2) / len(logs),
-        4 * np.mean(interpolation_errors(signals.time_s, residuals) ** 2) / 1.5 / len(logs),
-        per_four.var(ddof=1) / len(per_four),
-    )
-    return SettingRatio(parent, float(per_four.mean()), float(max(variances)))
+def _ratio(parent: float, signals: NetSignals, bend: InputEstimate | None) -> SettingRatio:
+    """Return a setting's ratio to its neighbour `parent`, less the stated non-linearity."""
+    log_ratio, variance, fuller_by = compare_settings(signals)
+    if bend is None:
+        return SettingRatio(parent, log_ratio, variance)
+    log_ratio -= bend.value * fuller_by
+    return SettingRatio(parent, log_ratio, variance, bend.standard_u * fuller_by)
 
 
 def chain_ratios(
@@ -175,13 +163,17 @@ def chain_ratios(
     which is what the bench file claims without a calibration.
     """
     settings = [ratios[min(ratios) if rising else max(ratios)].parent]
-    logs, variances = [0.0], [0.0]
+    logs, variances, bends = [0.0], [0.0], [0.0]
     for setting, ratio in sorted(ratios.items(), reverse=not rising):
-        variance = variances[-1] + ratio.variance + _U_LINEARITY_REL**2
-        if ratio.parent != settings[-1] or math.sqrt(variance) > (u_stated or math.inf):
+        variance, bend = (
+            variances[-1] + ratio.variance + _U_LINEARITY_REL**2,
+            bends[-1] + ratio.u_bend,
+        )
+        if ratio.parent != settings[-1] or math.sqrt(variance + bend**2) > (u_stated or math.inf):
             break
         settings.append(setting)
         logs.append(logs[-1] + ratio.log_ratio)
         variances.append(variance)
+        bends.append(bend)
     # Two factors share the ratios up to the earlier of them in the chain.
-    return settings, np.exp(logs), np.minimum.outer(variances, variances)
+    return settings, np.exp(logs), np.minimum.outer(variances, variances) + np.outer(bends, bends)

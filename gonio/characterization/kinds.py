@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 from gonio.characterization import (
     alignment,
+    dark,
     gains,
+    linearity,
     polarization,
     signature,
     solid_angle,
     stability,
+    stray_light,
     uniformity,
     wavelength,
 )
@@ -59,6 +62,9 @@ KINDS = {
     ),
     "wavelength": CharacterizationKind(wavelength.steps, wavelength.analyse),
     "uniformity": CharacterizationKind(uniformity.steps, uniformity.analyse, on_sample=True),
+    "linearity": CharacterizationKind(linearity.steps, linearity.analyse),
+    "stray-light": CharacterizationKind(stray_light.steps, stray_light.analyse),
+    "dark": CharacterizationKind(dark.steps, dark.analyse),
 }
 
 

@@ -84,8 +84,10 @@ def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
         p2, detector = (forward + reverse)[rows] / 2, experiment.bench.detectors[name]
         noise = np.hypot(u_forward, u_reverse)[rows] / 2
         excess_variance = float(np.mean((forward - reverse)[rows] ** 2 / 4 - noise**2))
-        # The two readings of a contrast may lie on different gains and ranges.
+        # The two readings of a contrast may lie on different gains and ranges, or parts of a scale.
         u_ratio = math.hypot(detector.u_gain_ratio_rel or 0, detector.u_range_ratio_rel or 0)
+        if bend := detector.nonlinearity_rel:
+            u_ratio = math.hypot(u_ratio, math.hypot(bend.value, bend.standard_u) / math.sqrt(6))
         u_interpolation = np.zeros(len(p2))
         if len(p2) > 2:  # halfway between two wavelengths, a line misses a quarter as much
             u_interpolation = np.pad(abs(interpolation_errors(wavelength_nm, p2)), 1, "edge") / 4

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gonio.characterization.steps import ProcedureStep, ReadingSeries
+from gonio.characterization.findings import InconclusiveError
+from gonio.characterization.steps import COMPARISON_ORDER, ProcedureStep, ReadingSeries
 from gonio.config.bench import Bench
 from gonio.evaluation.averaging import block_scatter
-from gonio.evaluation.darks import mean_time_s
+from gonio.evaluation.darks import DarkHistory, mean_time_s
 from gonio.model.arrays import Floats
 from gonio.model.blocks import Block, used_blocks
 
@@ -21,15 +22,17 @@ class NetSignals(NamedTuple):
     Each array has an element for each light block, in the order in which they were read.
 
     Attributes:
-        label: The label of the series, or None for the blocks of a `RangeComparison`.
+        label: The label of the series, or None for blocks that the plan chose while it ran.
         blocks: The light blocks.
         time_s: The mean time of each.
         value: The net signal over the monitor's, where there is a monitor.
         u_light: The standard uncertainty of `value` from the noise of the light readings.
-        u_dark: That from the dark readings. It is common to the blocks that share a dark.
+        u_dark: That from the dark readings, with the stated 1/f noise and drift of the dark. It is
+            common to the blocks that share a dark.
         signal: The detector's net signal alone.
         u_signal: Its standard uncertainty from the noise of the light readings.
         source: A measure of the source's output: the monitor's net signal, or else `signal`.
+        fraction: Light plus dark over the full scale, to which a non-linearity is proportional.
     """
 
     label: Any
@@ -41,6 +44,7 @@ class NetSignals(NamedTuple):
     signal: Floats
     u_signal: Floats
     source: Floats
+    fraction: Floats
 
     @property
     def u(self) -> Floats:
@@ -54,7 +58,7 @@ def net_signals(
     """Return the net signals of each series that was read to its end.
 
     The blocks of a step are stored as the bracket whose number is that step's index. The series
-    that a `RangeComparison` adds while it runs have higher numbers.
+    that the plan adds while it runs have higher numbers.
     """
     by_number = {block.number: block for block in blocks}
     keys = ("bracket", "attempt", "closes")
@@ -77,23 +81,28 @@ def net_signals(
 
 
 def _net_signal(bench: Bench, light: Block, dark: Block | None) -> tuple[float, ...]:
-    """Return one block's elements of `NetSignals`, from `time_s` to `source`."""
+    """Return one block's elements of `NetSignals`, from `time_s` to `fraction`."""
     kind = bench.detector_kind(light.detector)
     readings, monitor, u_dark = kind.series(light.signal, light.wavelength_nm), light.monitor, 0.0
+    fraction = abs(readings.mean()) / light.range
     if dark:
         dark_readings = kind.series(dark.signal, light.wavelength_nm)
-        readings, u_dark = readings - dark_readings.mean(), block_scatter(dark, dark_readings).u
+        readings = readings - dark_readings.mean()
+        fraction += abs(dark_readings.mean()) / light.range
+        u_wander = DarkHistory(bench.detectors).u(None, light, [(1.0, dark)])
+        u_dark = math.hypot(block_scatter(dark, dark_readings).u, u_wander)
         monitor = monitor - dark.monitor.mean() if len(monitor) else monitor
     gain = 1.0 if math.isnan(light.gain_v_per_a) else light.gain_v_per_a
     readings, u_dark = readings / gain, u_dark / gain
     signal, u_signal = float(readings.mean()), block_scatter(light, readings).u
     time_s = mean_time_s(light)
     if not len(monitor):
-        return time_s, signal, u_signal, u_dark, signal, u_signal, signal
+        return time_s, signal, u_signal, u_dark, signal, u_signal, signal, fraction
     source = float(monitor.mean()) or math.nan
     # The source's flicker is in both detector and monitor, and cancels in their ratio.
     u_light = block_scatter(light, readings - signal / source * monitor).u / abs(source)
-    return time_s, signal / source, u_light, u_dark / abs(source), signal, u_signal, source
+    u_dark /= abs(source)
+    return time_s, signal / source, u_light, u_dark, signal, u_signal, source, fraction
 
 
 def interpolation_errors(time_s: Floats, values: Floats, lag: int = 1) -> Floats:
@@ -114,3 +123,39 @@ def relative_to_centre(signals: NetSignals, is_centre: Any) -> tuple[Floats, flo
     # A value less the mean of its two neighbours has 1.5 times the variance of one value.
     scatter = math.sqrt(float(np.mean(errors**2)) / 1.5)
     return signals.value / np.interp(signals.time_s, time_s, centre), scatter
+
+
+class Comparison(NamedTuple):
+    """The ratio of one light's signals on two settings, A over B.
+
+    Attributes:
+        log_ratio: Its natural logarithm.
+        variance: The variance of that from noise and drift.
+        fuller_by: How much more of its full scale the light takes on A than on B.
+    """
+
+    log_ratio: float
+    variance: float
+    fuller_by: float
+
+
+def compare_settings(signals: NetSignals) -> Comparison:
+    """Evaluate a series that alternates between two settings in `COMPARISON_ORDER`.
+
+    Each group of four blocks holds both settings twice, in an order that cancels a linear drift.
+    """
+    if not (signals.value > 0).all():
+        raise InconclusiveError("the light was lost while two settings were being compared")
+    signs = np.array([1.0 if each == "A" else -1.0 for each in COMPARISON_ORDER])
+    logs = np.log(signals.value)
+    per_four = (signs * logs).reshape(-1, 4).sum(axis=1) / 2
+    residuals = logs - signs * per_four.mean() / 2
+    # The largest of three: noise alone, quick drift from block to block, and slow drift from one
+    # group of four to the next.
+    variances = (
+        4 * np.mean((signals.u / signals.value) ** 2) / len(logs),
+        4 * np.mean(interpolation_errors(signals.time_s, residuals) ** 2) / 1.5 / len(logs),
+        per_four.var(ddof=1) / len(per_four),
+    )
+    fuller_by = 2 * float(np.mean(signs * signals.fraction))
+    return Comparison(float(per_four.mean()), float(max(variances)), fuller_by)

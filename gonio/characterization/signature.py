@@ -12,9 +12,14 @@ import numpy as np
 from gonio.characterization.findings import Estimate, Findings, RecordContent
 from gonio.characterization.plots import Curves, Trace
 from gonio.characterization.signals import NetSignals
-from gonio.characterization.steps import Experiment, ProcedureStep, ReadingSeries, UnsuitableError
+from gonio.characterization.steps import (
+    BESIDE_BEAM_DEG,
+    Experiment,
+    ProcedureStep,
+    ReadingSeries,
+    UnsuitableError,
+)
 
-_RING_DEG = 45.0
 _INCIDENT_READINGS = 5
 _COVERAGE_FACTOR = 2.0
 _U_DRIFT_REL = 0.01  # generous, for the time between the two series
@@ -27,17 +32,9 @@ def steps(experiment: Experiment) -> list[ProcedureStep]:
             "it takes its scale from a standard, and does not read the incident beam"
         )
     experiment.require_curves()
-    side = math.copysign(1.0, experiment.motion.incident().ring_deg)
-    beside_beam = experiment.motion.out_of_beam(
-        side * max(_RING_DEG, experiment.bench.limits.min_separation_deg)
-    )
     spectral_settings = [spectral for each in experiment.by_detector.values() for spectral in each]
     readings = max(experiment.scan.scan.readings, _INCIDENT_READINGS)
-    empty = [
-        experiment.acquisition("reflected", beside_beam, spectral, readings)
-        for spectral in spectral_settings
-    ]
-    empty = [acquisition._replace(may_be_dark=True) for acquisition in empty]
+    empty = [experiment.beside_beam(spectral, readings) for spectral in spectral_settings]
     return [
         experiment.mount_for_strongest_light(),
         ReadingSeries(
@@ -73,7 +70,7 @@ def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
         floor_traces.append(Trace(name, wavelength_nm, floor))
         worst = max(worst, float(floor.max()))
     best = min(float(trace.y.min()) for trace in floor_traces)
-    to_factor = math.pi / math.cos(math.radians(_RING_DEG))
+    to_factor = math.pi / math.cos(math.radians(BESIDE_BEAM_DEG))
     summary = (
         f"least measurable BRDF {best:.2g} to {worst:.2g} sr⁻¹ along the normal; at best a "
         f"reflectance factor of {best * to_factor:.2g} at 0:45, or a specular reflectance of "

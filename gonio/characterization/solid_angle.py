@@ -20,11 +20,13 @@ from gonio.characterization.steps import (
     ReadingSeries,
     UnsuitableError,
 )
+from gonio.config.fields import Curve
 from gonio.geometry.sets import raster
 from gonio.model.arrays import Floats
 
 # The purposes of a block.
 _GRID, _CENTRE, _SIDE_EDGE, _TOP_EDGE = range(4)
+_QUOTED_NM = 550.0  # where a Ce that varies with wavelength is quoted
 
 
 def _scan_order(mirror: MirrorSetup) -> tuple[Any, Any]:
@@ -70,12 +72,21 @@ def steps(experiment: Experiment) -> list[ProcedureStep]:
 
 
 def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
-    """Compute Ce for each detector, as the mean of its scans."""
-    mirror, estimates, plots, values = MirrorSetup(experiment), {}, [], {}
+    """Compute Ce for each detector, as the mean of its scans.
+
+    A curve in the bench file keeps its shape, and is moved to fit the scans.
+    """
+    mirror, estimates, plots, remarks = MirrorSetup(experiment), {}, [], []
+    values: dict[str, Any] = {}
     for name in experiment.by_detector:
-        scans = [_analyse_scan(mirror, signals) for signals in measured if signals.label == name]
+        own = [signals for signals in measured if signals.label == name]
+        scans = [_analyse_scan(mirror, signals) for signals in own]
         plots += [plot for _, plot in scans]
         each = np.array([estimate.value for estimate, _ in scans])
+        stated = experiment.bench.detectors[name].efficiency
+        scanned_nm = [signals.blocks[0].wavelength_nm for signals in own]
+        if stated:
+            each -= stated.at(scanned_nm)[0] - stated.at(_QUOTED_NM)[0]
         parts = {
             cause: math.hypot(*(estimate.parts[cause] for estimate, _ in scans)) / len(scans)
             for cause in scans[0][0].parts
@@ -86,13 +97,32 @@ def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
         estimate = Estimate(float(each.mean()), parts | _common_parts(mirror, name))
         estimates[f"efficiency.{name}"] = estimate
         values[name] = {"efficiency": estimate.stated()}
+        if isinstance(stated, Curve):
+            values[name] = {"efficiency": _moved(stated, estimate, scanned_nm)}
+            remarks.append(
+                f"Ce of {name} is given at {_QUOTED_NM:g} nm, or at the nearest end of its curve. "
+                "The record holds the bench file's curve, moved to fit the scans; its shape was "
+                "not measured."
+            )
     summary = ", ".join(f"Ce = {estimates[f'efficiency.{name}']} for {name}" for name in values)
     remark = (
         "The scan measures Ce A / D², so u(Ce) includes the stated u(A) and u(D). The mirror's "
         "face must lie where the sample's would."
     )
     record = RecordContent(summary, 365, {"detectors": values}, experiment.range_nm)
-    return Findings(estimates, [record], plots, [remark])
+    return Findings(estimates, [record], plots, [remark, *remarks])
+
+
+def _moved(curve: Curve, estimate: Estimate, scanned_nm: list[float]) -> dict[str, Any]:
+    """Return a curve of the same shape that passes through an estimate at `_QUOTED_NM`."""
+    value, u = curve.at(curve.wavelength_nm)
+    # One error moves a whole curve, so the scans remove the part of it that they have seen.
+    u_shape = u - curve.at(scanned_nm)[1].mean()
+    return {
+        "wavelength_nm": curve.wavelength_nm,
+        "value": value + estimate.value - curve.at(_QUOTED_NM)[0],
+        "u": np.hypot(estimate.u, u_shape),
+    }
 
 
 def _common_parts(mirror: MirrorSetup, name: str) -> dict[str, float]:
@@ -104,6 +134,7 @@ def _common_parts(mirror: MirrorSetup, name: str) -> dict[str, float]:
         # Four waves of the grid, each at its root mean square.
         "step of the scan": 2 * float(mirror.ripple(1 / mirror.step_mm).prod()),
         "distance": 2 * math.hypot(optics.distance_mm.standard_u, nearer_mm) / mirror.distance_mm,
+        "height of the mirror": 2 * (optics.u_height_mm or 0.0) / mirror.distance_mm,
         "area": area.standard_u / area.value,
         "place of the incident beam": bench.detectors[name].u_specular_uniformity_rel or 0.0,
     }

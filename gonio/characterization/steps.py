@@ -26,6 +26,7 @@ Key = TypeVar("Key", bound=Hashable)
 # The order in which two settings A and B are read to find their ratio. It cancels a linear drift,
 # and has no period, so that a periodic drift cannot be mistaken for a difference between them.
 COMPARISON_ORDER = "ABBABAABBAABABBA"
+BESIDE_BEAM_DEG = 45.0  # of the ring, where no light should arrive
 
 _HALF_S_HALF_P_DEG = 45.0
 # Roughly: one or two pairs of settings, with their darks.
@@ -81,7 +82,20 @@ class RangeComparison(NamedTuple):
     request: OperatorRequest | None = None
 
 
-ProcedureStep: TypeAlias = OperatorRequest | ReadingSeries | RangeComparison
+class ScaleComparison(NamedTuple):
+    """One level of light, read high on the scale of one setting and low on that of another.
+
+    A detector's first such step chooses the wavelength and the two settings, and the later ones
+    keep them.
+
+    Attributes:
+        candidates: The ways to read the light. The one that best fills a scale is chosen.
+    """
+
+    candidates: list[AcquisitionStep]
+
+
+ProcedureStep: TypeAlias = OperatorRequest | ReadingSeries | RangeComparison | ScaleComparison
 
 
 class SpectralSetting(NamedTuple):
@@ -96,13 +110,34 @@ def default_spectral_settings(bench: Bench, step_nm: float) -> list[SpectralSett
     spectral_settings = []
     for name in dict.fromkeys(band.detector for band in bench.bands):
         ends = [nm for band in bench.bands if band.detector == name for nm in band.range_nm]
-        low, high = math.ceil(min(ends)), math.floor(max(ends))
-        between = step_nm * np.arange(math.ceil(low / step_nm), high / step_nm)
-        for wavelength_nm in np.unique([low, *between, high]).astype(float).tolist():
-            with suppress(NoLightPathError):  # a gap between bands
-                path = light_path(bench, wavelength_nm, detector=name)
-                spectral_settings.append(SpectralSetting(path, wavelength_nm))
+        spectral_settings += settings_between(bench, name, min(ends), max(ends), step_nm)
     return spectral_settings
+
+
+def settings_between(
+    bench: Bench, detector: str, low_nm: float, high_nm: float, step_nm: float
+) -> list[SpectralSetting]:
+    """Return wavelengths `step_nm` apart, with both ends, as far as a detector can read them."""
+    low, high, spectral_settings = math.ceil(low_nm), math.floor(high_nm), []
+    between = step_nm * np.arange(math.ceil(low / step_nm), high / step_nm)
+    for wavelength_nm in np.unique([low, *between, high]).astype(float).tolist():
+        with suppress(NoLightPathError):  # a gap between bands
+            path = light_path(bench, wavelength_nm, detector=detector)
+            spectral_settings.append(SpectralSetting(path, wavelength_nm))
+    return spectral_settings
+
+
+def served_range_nm(bench: Bench) -> tuple[float, float]:
+    """Return the shortest and the longest wavelength of the bench's bands."""
+    ends_nm = [nm for band in bench.bands for nm in band.range_nm]
+    return min(ends_nm), max(ends_nm)
+
+
+def neutral_filter(density: float) -> OperatorRequest:
+    """Return the request for a neutral filter of that optical density, or for none at 0."""
+    text = f"Put a neutral filter of density {density:g}, and no other, before the detector"
+    text = text if density else "Take the neutral filter out"
+    return OperatorRequest(f"{text}, then leave the cell", {"density": density})
 
 
 def group_settings(
@@ -180,6 +215,13 @@ class Experiment:
             return self.acquisition("reflected", self.sample_poses([(0, 0)])[0], spectral, readings)
         return self.direct_beam(spectral, readings)
 
+    def beside_beam(self, spectral: SpectralSetting, readings: int) -> AcquisitionStep:
+        """Return an acquisition with the sample out of the way and the ring turned off the beam."""
+        side = math.copysign(1.0, self.motion.incident().ring_deg)
+        ring_deg = side * max(BESIDE_BEAM_DEG, self.bench.limits.min_separation_deg)
+        pose = self.motion.out_of_beam(ring_deg)
+        return self.acquisition("reflected", pose, spectral, readings)._replace(may_be_dark=True)
+
     def mount_sample(self) -> OperatorRequest:
         """Return the request to mount the scan's sample."""
         text = f"Mount the sample {self.scan.sample.name!r}, {self.size_text}"
@@ -223,6 +265,9 @@ class Experiment:
             acquisitions = acquisitions_of(step)
             if not acquisitions:
                 continue
+            if isinstance(step, ScaleComparison):
+                step = ReadingSeries(None, acquisitions[:1] * len(COMPARISON_ORDER), own_darks=True)
+                acquisitions = step.acquisitions
             total_s = EXCHANGE_S
             for acquisition in acquisitions:
                 block_s = timing.block_s(acquisition.path.detector, acquisition.readings)
@@ -240,4 +285,6 @@ def acquisitions_of(step: ProcedureStep) -> list[AcquisitionStep]:
     """Return all the acquisitions that a step lists, in order."""
     if isinstance(step, ReadingSeries):
         return [step.ranging, *step.acquisitions] if step.ranging else step.acquisitions
+    if isinstance(step, ScaleComparison):
+        return step.candidates
     return [step.acquisition] if isinstance(step, RangeComparison) else []

@@ -1,11 +1,14 @@
 """Measures the offset of the monochromator's wavelength scale, with spectral lamps.
 
 Each known line is scanned upwards and downwards, and its centroid is compared with its wavelength.
+The record holds one offset, or a curve if the lines show a trend.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from gonio.characterization.findings import Estimate, Findings, InconclusiveError, RecordContent
 from gonio.characterization.plots import Curves, Trace
@@ -17,7 +20,9 @@ from gonio.characterization.steps import (
     ReadingSeries,
     SpectralSetting,
     UnsuitableError,
+    served_range_nm,
 )
+from gonio.config.fields import Curve
 from gonio.config.lightpaths import NoLightPathError, light_path
 from gonio.model.arrays import Floats
 
@@ -31,6 +36,8 @@ _READINGS = 3
 _U_LINE_NM = 0.01
 _U_FILLING_REL = 0.01 / math.sqrt(3)  # of the bandwidth: a line lamp fills the slit differently
 _WING_REL = 0.05  # the most signal at the ends of a scan, relative to the peak
+_CHANCE = 1e-3  # lines that would differ so much less often than this by noise show a trend
+_LEAST_SPAN_NM = 0.3  # of the lines' offsets, for a curve; a smaller trend goes into u
 
 
 def steps(experiment: Experiment) -> list[ProcedureStep]:
@@ -69,35 +76,79 @@ def steps(experiment: Experiment) -> list[ProcedureStep]:
 
 
 def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
-    """Estimate the offset, true minus indicated, at each line and as their mean."""
+    """Estimate the offset, true minus indicated, at each line, as their mean and as a curve."""
     measured = sorted(measured, key=lambda signals: signals.label)
     lines = {signals.label: _offset(signals) for signals in measured}
     offsets, u = np.array([(each.value, each.u) for each in lines.values()]).T
+    u_filling_nm = _U_FILLING_REL * experiment.bench.optics.bandwidth_nm
     # One offset serves all gratings, so the lines' scatter counts in full and not as a mean's.
     parts = {
         "lines": float(np.linalg.norm(u)) / len(u),
         "scatter between lines": float(offsets.std(ddof=1)),
-        "filling of the slit": _U_FILLING_REL * experiment.bench.optics.bandwidth_nm,
+        "filling of the slit": u_filling_nm,
     }
+    remarks = [
+        "Assumed: the line lamp's centroid lies within 1 % of the bandwidth of the source's."
+    ]
+    traces, curve = [Trace("lines", list(lines), offsets, u, joined=False)], None
+    if _differ(offsets, u):
+        range_nm = served_range_nm(experiment.bench)
+        curve = _curve(np.array(list(lines)), offsets, np.hypot(u, u_filling_nm), range_nm)
+        # So that ±2u of the one offset holds the trend at the ends of the range too.
+        worst_nm = np.hypot(np.subtract(curve.value, offsets.mean()), curve.u).max()
+        parts["trend"] = float(worst_nm) / 2
+        remarks.append(
+            f"The offset changes with wavelength. Below {min(lines):g} nm and above "
+            f"{max(lines):g} nm it was not measured, and u allows it to go on changing as fast."
+        )
     error = Estimate(float(offsets.mean()), parts, "nm")
+    stated: dict[str, Any] = error.stated()
+    summary = f"true − indicated = {error}, from {len(lines)} lines"
+    if curve and np.ptp(offsets) > _LEAST_SPAN_NM:
+        stated = curve.model_dump()
+        summary = (
+            f"true − indicated is a curve between {offsets.min():+.2f} and "
+            f"{offsets.max():+.2f} nm, from {len(lines)} lines"
+        )
+        traces.append(Trace("recorded", curve.wavelength_nm, curve.value, curve.u))
     profiles = [
         Trace(
             f"{each.label:g} nm", _indicated_nm(each) - each.label, each.signal / max(each.signal)
         )
         for each in measured
     ]
-    offset = Trace("lines", list(lines), offsets, u, joined=False)
     mean = (f"mean, {error}", error.value)
     plots = [
         Curves("profiles of the lines", "indicated − true / nm", "signal / peak", profiles),
-        Curves("offset of the scale", "wavelength / nm", "true − indicated / nm", [offset], mean),
+        Curves("offset of the scale", "wavelength / nm", "true − indicated / nm", traces, mean),
     ]
-    summary = f"true − indicated = {error}, from {len(lines)} lines"
-    values = {"optics": {"wavelength_error_nm": error.stated()}}
-    remark = "Assumed: the line lamp's centroid lies within 1 % of the bandwidth of the source's."
     estimates = {f"line.{nm:g}": each for nm, each in lines.items()}
+    values = {"optics": {"wavelength_error_nm": stated}}
     record = RecordContent(summary, 180, values, (min(lines), max(lines)))
-    return Findings(estimates | {"wavelength_error_nm": error}, [record], plots, [remark])
+    return Findings(estimates | {"wavelength_error_nm": error}, [record], plots, remarks)
+
+
+def _differ(offsets: Floats, u: Floats) -> bool:
+    """Whether the lines' offsets differ by more than their uncertainties explain."""
+    departures = (offsets - np.average(offsets, weights=u**-2)) / u
+    return bool(chdtrc(len(u) - 1, departures @ departures) < _CHANCE)
+
+
+def _curve(lines_nm: Floats, offsets: Floats, u: Floats, range_nm: tuple[float, float]) -> Curve:
+    """Return a curve through the lines, which keeps its end values out to the ends of a range."""
+    changes = np.diff(offsets)
+    # Between two lines the offset may change in one step, as at a change of grating. A straight
+    # line then misses by 1/√6 of the step, as a root mean square.
+    beside = np.maximum(abs(np.append(changes, 0)), abs(np.append(0, changes)))
+    u = np.hypot(u, beside / math.sqrt(6))
+    slope = math.sqrt(np.average((changes / np.diff(lines_nm)) ** 2, weights=np.diff(lines_nm)))
+    knots_nm = np.union1d(lines_nm, range_nm)
+    beyond_nm = knots_nm - knots_nm.clip(lines_nm[0], lines_nm[-1])
+    return Curve(
+        wavelength_nm=tuple(knots_nm),
+        value=tuple(np.interp(knots_nm, lines_nm, offsets)),
+        u=tuple(np.hypot(np.interp(knots_nm, lines_nm, u), slope * beyond_nm)),
+    )
 
 
 def _indicated_nm(signals: NetSignals) -> Floats:

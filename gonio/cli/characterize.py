@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from gonio.acquisition.characterizing import Characterization, CharacterizationResult
 
 _KINDS_HELP = (
-    "gains, solid-angle, signature, stability, alignment, polarization, wavelength or uniformity."
+    "linearity, gains, dark, stray-light, solid-angle, signature, stability, alignment, "
+    "polarization, wavelength or uniformity."
 )
 _OUT_HELP = "The run file, or a folder for it. The plot and the record are written beside it."
 

@@ -29,7 +29,7 @@ BENCHES = {
     "rosi": ROSI,
     "ptb": PTB,
     "stray": ROSI + STRAY,
-    "dichroic": bench_text("rosi", "[detectors.silicon]\n", f"[detectors.silicon]\n{DICHROIC}"),
+    "dichroic": bench_text("rosi", "polarization = { value = 0, u = 0 }", DICHROIC),
 }
 # With the fewest estimates, and a bound on u that makes agreement within 3u mean something.
 CASES = [

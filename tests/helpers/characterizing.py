@@ -15,6 +15,7 @@ from gonio.config.files import Files
 from gonio.config.presets import preset_paths
 from gonio.config.scan import load_scan
 from gonio.plans.characterization import characterize
+from gonio.simulators.optics.drift import DarkCurrent
 from gonio.storage.run import Run
 from gonio.storage.setup import RunHistory, Setup
 
@@ -69,6 +70,15 @@ def hidden_value(name, findings, simulated, measured):
         return factor(own) / factor(reference)
     if kind == "p2":
         return float(errors.p2(first, np.array(float(second))))
+    if kind == "spectral_stray":
+        return float(errors.spectral_stray_rel(first, np.array(float(second))))
+    if kind == "line":
+        return float(errors.wavelength_error_nm(np.array(float(rest))))
+    if kind == "dark_flicker":
+        return bench.detectors[first].dark_flicker_a
+    if kind == "dark_drift":
+        (time_s,) = (each.time_s for each in measured if each.label == first)
+        return _hidden_dark_drift(simulated.hardware, first, time_s)
     if kind in ("drift", "bracket_error"):
         (time_s,) = (each.time_s for each in measured if each.label == (first, second))
         return _hidden_drift(
@@ -82,9 +92,15 @@ def hidden_value(name, findings, simulated, measured):
         "signature": bench.simulation.signature_sr,
         "repeatability": bench.angles.u_repeatability_mrad,
         "uniformity": SAMPLE["uniformity_rel"],
-        "line": simulated.hidden["wavelength_error_nm"],
     }
     return constants[kind] if kind in constants else simulated.hidden[name]
+
+
+def _hidden_dark_drift(hardware, name, time_s):
+    """The slope in A/h of the same dark current without its 1/f noise."""
+    entry = hardware.bench.detectors[name].model_copy(update={"dark_flicker_a": 0.0})
+    current = DarkCurrent(hardware, name, entry)
+    return 3600 * (current.at(time_s[-1]) - current.at(time_s[0])) / (time_s[-1] - time_s[0])
 
 
 def _hidden_drift(kind, true_drift, findings, time_s, monitor):
