@@ -62,7 +62,8 @@ def _reads_amperes(bench: Bench, name: str) -> bool:
 
 def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
     """Estimate each detector's floor of the Allan deviation, and its rate of drift."""
-    estimates, values, phrases, time_traces, allan_traces = {}, {}, [], [], []
+    estimates: dict[str, Estimate] = {}
+    values, phrases, time_traces, allan_traces = {}, [], [], []
     for signals in measured:
         name, hours = signals.label, (signals.time_s - signals.time_s[0]) / _HOUR_S
         current_a, white_a2 = _current_a(signals), float(np.mean(signals.u_signal**2)) / 2

@@ -45,10 +45,10 @@ _MOST_REL = 0.1  # that a bench file may state
 
 def steps(experiment: Experiment) -> list[ProcedureStep]:
     """List a series without a filter, and one for each filter at the wavelengths that it tests."""
-    bench, by_edge = experiment.bench, defaultdict(list)
+    bench = experiment.bench
+    by_edge: dict[int, list[SpectralSetting]] = defaultdict(list)  # 0 stands for no filter
     for name in experiment.by_detector:
         spectral_settings = _settings(bench, name)
-        tested: list[tuple[int | None, SpectralSetting]]
         if bench.detector_kind(name).needs_monochromator:
             tested = [(edge, each) for each in spectral_settings if (edge := _edge_nm(bench, each))]
             by_edge[0] += spectral_settings
@@ -110,7 +110,8 @@ def _unseen(bench: Bench, spectral: SpectralSetting, edge_nm: float) -> float:
 
 def analyse(experiment: Experiment, measured: list[NetSignals]) -> Findings:
     """Estimate the stray light of each detector, as a curve over its whole range."""
-    bench, estimates, traces, phrases = experiment.bench, {}, [], []
+    bench, traces, phrases = experiment.bench, [], []
+    estimates: dict[str, Estimate] = {}
     values: dict[str, Any] = {}
     remarks = {
         f"Assumed: each filter passes nothing from {_OPAQUE_BELOW_NM:g} nm below its edge, and "

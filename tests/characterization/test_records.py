@@ -49,7 +49,8 @@ def test_the_printed_line_adopts_the_record_and_later_runs_cite_it(tmp_path, mon
     factors = run.bench.detectors["silicon"].gain_factors
     hidden = [simulated.errors.gain_factor("silicon", gain) for gain in factors.settings[:3]]
     assert factors.value[2] == pytest.approx(hidden[2] / hidden[0], abs=3 * factors.u[2])
-    assert factors.correlation[1][2] == pytest.approx(factors.u[1] / factors.u[2], rel=1e-6)
+    # They share the first ratio, which alone would give this, and the non-linearity too.
+    assert factors.u[1] / factors.u[2] < factors.correlation[1][2] < 1
 
     assert "has readings, but no results" in cli("budget", f"{stem}.h5").err
     assert cli("export", f"{stem}.h5", "--format", "readings").rows[0]["role"] == "incident"
@@ -70,6 +71,9 @@ def test_the_printed_line_adopts_the_record_and_later_runs_cite_it(tmp_path, mon
         ("polarization", "cnam", "source's own polarization"),
         ("wavelength", "leuven", "cannot shift its channels"),
         ("uniformity", "ptb", "cannot shift the sample"),
+        ("linearity", "csic", "follows its brightest channel"),
+        ("dark", "rosi", "a lock-in does not see the dark current"),
+        ("dark", "csic", "subtracts its own dark"),
         ("gain", "rosi", "did you mean 'gains'"),
     ],
 )
