@@ -10,7 +10,7 @@ import numpy as np
 from gonio.acquisition.checking import CheckedScan
 from gonio.config.bench import Bench
 from gonio.config.files import Files
-from gonio.config.presets import BenchLike, load_bench
+from gonio.config.presets import BenchLike, is_preset, load_bench
 from gonio.errors import RefusedError
 from gonio.storage.run import Run
 
@@ -46,6 +46,8 @@ def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
             f"{run.path}: only a scan can be resumed, and this is a {run.setup.kind} run"
         )
     current = _current_bench(run, bench)
+    if is_preset(current) and current.name == run.bench.name and run.simulated:
+        current = run.bench  # a later release may have revised the preset
     if changed := next(changed_keys(run.bench.model_dump(), current.model_dump()), None):
         raise RefusedError(
             f"{current.files.name}: {changed} has changed since {run.path} began. Restore it, or "

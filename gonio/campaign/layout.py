@@ -21,7 +21,7 @@ from gonio.campaign.check_standards import CheckStandard
 from gonio.config.bench import require_real_records
 from gonio.config.campaign import Campaign, CampaignEntry
 from gonio.config.files import Files
-from gonio.config.presets import load_bench, preset_names
+from gonio.config.presets import is_preset, load_bench, preset_names
 from gonio.errors import RefusedError
 from gonio.formats.export import write_output
 from gonio.storage.writer import run_lock
@@ -178,7 +178,7 @@ class CampaignLayout:
         except RefusedError as error:
             raise self.campaign.files.refuse(key_path, str(error)) from None
 
-    def _fixed_settings(self) -> dict[str, Any]:
+    def _fixed_settings(self, exclude_defaults: bool = False) -> dict[str, Any]:
         """Return what must not change once the campaign has begun, for `campaign.json`.
 
         It holds parsed content, so that comments may be edited and the folder may be moved.
@@ -188,7 +188,7 @@ class CampaignLayout:
             scan = self.entries[index].checked.scan
             scans[f"scans[{index + 1}]"] = {
                 **entry.model_dump(mode="json"),
-                "content": scan.model_dump(mode="json"),
+                "content": scan.model_dump(mode="json", exclude_defaults=exclude_defaults),
                 "tables": _table_digests(scan.files),
             }
         simulation = self.simulation
@@ -196,7 +196,7 @@ class CampaignLayout:
             "--simulate": simulation is not None,
             "--seed": simulation.seed if simulation else None,
             "--ideal": simulation.ideal if simulation else None,
-            "bench": self.bench.model_dump(mode="json"),
+            "bench": self.bench.model_dump(mode="json", exclude_defaults=exclude_defaults),
             **scans,
             "tables": _table_digests(self.campaign.files),
         }
@@ -207,14 +207,29 @@ class CampaignLayout:
         except ValueError:
             message = f"{settings_path}: is damaged; choose another folder as `out`"
             raise RefusedError(message) from None
-        changes = changed_keys(stored, settings)
-        if '"probes":' not in json.dumps(stored):  # release 0.1.0 had no such key to store
-            changes = (key for key in changes if not key.endswith(".scan.probes"))
-        if (changed := next(changes, None)) is not None:
+        current = _without_later_keys(settings, stored, self._fixed_settings(exclude_defaults=True))
+        if is_preset(self.bench) and stored.get("bench", {}).get("name") == self.bench.name:
+            current["bench"] = stored["bench"]  # a later release may have revised the preset
+        if (changed := next(changed_keys(stored, current), None)) is not None:
             raise RefusedError(
                 f"{self.campaign.files.name}: {changed.replace('.content', '')} has changed since "
                 f"the campaign in {self.folder} began. Restore it, or choose another `out`"
             )
+
+
+def _without_later_keys(settings: Any, stored: Any, written: Any) -> Any:
+    """Leave out the keys that the release which began a campaign did not have, unless now set.
+
+    `written` has only the settings that differ from their defaults.
+    """
+    if not (isinstance(settings, dict) and isinstance(stored, dict)):
+        return settings
+    written = written if isinstance(written, dict) else {}
+    return {
+        key: _without_later_keys(value, stored.get(key), written.get(key))
+        for key, value in settings.items()
+        if key in stored or key in written
+    }
 
 
 def _table_digests(files: Files) -> dict[str, str]:

@@ -100,5 +100,7 @@ def _print_coverage(coverage: "gonio.Coverage") -> None:
     print(f"Coverage {100 * coverage.share:.1f} %. Chance gives a point {low:.1f} to {high:.1f} %.")
     print(f"The uncertainties are {coverage.verdict}.")
     if coverage.flagged.any():
-        print("A flagged result says itself that its interval may not hold; `gonio check` says why.")
+        print(
+            "A flagged result says itself that its interval may not hold; `gonio check` says why."
+        )
     print(f"Not evaluated: {', '.join(coverage.not_evaluated) or 'nothing'}")

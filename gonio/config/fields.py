@@ -182,9 +182,7 @@ def _estimate_or_curve(content: Any) -> Any:
     """Choose the type by the keys, so that a mistake is reported for the one that was meant."""
     if isinstance(content, Curve | InputEstimate):
         return content
-    is_curve = isinstance(content, dict) and (
-        "wavelength_nm" in content or isinstance(content.get("value"), list)
-    )
+    is_curve = isinstance(content, dict) and "wavelength_nm" in content
     return (Curve if is_curve else InputEstimate).model_validate(content)
 
 

@@ -2,8 +2,14 @@
 
 import math
 
+import numpy as np
+
 from gonio.config.bench import Bench
 from gonio.config.cell import aperture_radius_mm, footprint_mm
+from gonio.geometry.angles import Floats, viewing_separation_deg
+from gonio.model.quantities import Quantity
+
+_PEAK_WITHIN_DEG = 30.0  # of the regular beam, where the sharp features of a BRDF are
 
 
 def angular_half_width_deg(bench: Bench) -> float:
@@ -30,3 +36,9 @@ def probe_step_nm(bandwidth_nm: float) -> float:
 def spectral_reach_nm(bandwidth_nm: float) -> float:
     """Return the widest step of a scan that gives a spectrum's slope and curvature by itself."""
     return max(12.0, 1.1 * bandwidth_nm)
+
+
+def angular_reach_deg(quantity: Quantity, angles_deg: Floats) -> Floats:
+    """Return how far from each geometry another can be and still tell something of its slopes."""
+    off_beam_deg = viewing_separation_deg(angles_deg, quantity.into_beam(angles_deg))
+    return np.where(off_beam_deg > _PEAK_WITHIN_DEG, 21.0, 10.5)

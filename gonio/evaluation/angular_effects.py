@@ -43,7 +43,8 @@ def add_angular_effects(
     builder: EquationBuilder, alignment: Alignment, results: Preliminary, limit: limits.Limits
 ) -> None:
     """Pass the BRDF's slopes to `alignment`, and correct for averaging over the apertures."""
-    neighbours = angular_neighbours(builder.context, builder.points, builder.index)
+    limited = np.isfinite(limit.slope_per_rad())
+    neighbours = angular_neighbours(builder.context, builder.points, builder.index, limited)
     effects = _AngularEffects(builder, alignment, results)
     if neighbours.known.any():
         effects.add_estimates(neighbours)
@@ -131,7 +132,9 @@ class _AngularEffects:
         others_deg = np.where(differences.present[..., None], angles_deg[others], own_deg[:, None])
         # Each move sets the axes anew, with an error that acts on the cosine and on the slope.
         step_rad = np.linalg.norm(offsets_rad(own_deg, others_deg), axis=-1)
-        slope = np.max(np.abs(differences.value) / np.where(differences.present, step_rad, np.inf), axis=1)
+        slope = np.max(
+            np.abs(differences.value) / np.where(differences.present, step_rad, np.inf), axis=1
+        )
         tangent = np.abs(np.tan(np.radians(own_deg[:, 0::2]))).max(axis=1)
         u_rad = (self._builder.bench.angles.u_repeatability_mrad or 0.0) * 1e-3
         setting = 2 * u_rad**2 * (slope**2 + tangent**2)
@@ -153,7 +156,9 @@ class _AngularEffects:
         solid_sr = max(optics.aperture_area_mm2.value / optics.distance_mm.value**2, cone_sr)
         cosines = np.abs(np.cos(np.radians(self._builder.points.angles_deg[rows, 0::2])))
         collected = self._results.value[rows] * solid_sr * cosines.min(axis=1)
-        most = _DIFFUSE_SR * solid_sr + 3 * (curvature + np.sqrt(estimate.covariance[:, 4, 4].clip(0)))
+        most = _DIFFUSE_SR * solid_sr + 3 * (
+            curvature + np.sqrt(estimate.covariance[:, 4, 4].clip(0))
+        )
         return np.asarray((curvature > _UNRESOLVED_BEYOND) | (collected > most))
 
     def _averaging_bias(self, rows: Ints, estimate: Estimate) -> tuple[Floats, Floats]:

@@ -127,7 +127,8 @@ class BlockAverager:
         if channel is not None and block.number not in self._spectra:
             count = len(block.signal)
             u = block.signal.std(axis=0, ddof=int(count > 1)) / math.sqrt(count)
-            self._spectra[block.number] = np.array([block.signal.mean(axis=0), u])
+            unlit = dark_block.signal.mean(axis=0) if dark_block else 0.0
+            self._spectra[block.number] = np.array([block.signal.mean(axis=0) - unlit, u])
         readings = _of_channel(block, channel)
         value, monitor, net_monitor = _mean(readings), 1.0, 1.0
         if len(block.monitor):

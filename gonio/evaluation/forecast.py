@@ -52,7 +52,7 @@ def forecast_effects(context: Context) -> tuple[Effects, Effects, Effects, Effec
         masks = zip(_STATES, (measured, bounded, ~measured & ~bounded), strict=False)
         states[effect] = {state for state, where in masks if (where & points.requested).any()}
 
-    angular = angular_neighbours(context, points, index)
+    angular = angular_neighbours(context, points, index, np.isfinite(limits.slope_per_rad()))
     replace_states("slopes", angular, limits.slope_per_rad())
     replace_states("aperture-averaging", angular, limits.curvature_per_rad2())
     spectral = spectral_neighbours(context, points, index, in_spectrum(context, points))

@@ -7,15 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.config.resolution import probe_step_deg, probe_step_nm, spectral_reach_nm
+from gonio.config.resolution import (
+    angular_reach_deg,
+    probe_step_deg,
+    probe_step_nm,
+    spectral_reach_nm,
+)
 from gonio.evaluation.angle_sensitivity import tangents
 from gonio.evaluation.context import Context
 from gonio.geometry.angles import directions, half_vector
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.points import Points
 
-NEIGHBOURHOOD_DEG = 10.5  # farther points say little about a slope
-_NEAREST_DEG = 0.4  # closer ones differ only by their noise
+_NEAREST_DEG = 0.4  # closer points differ only by their noise
 _NEAREST_PROBES = 6
 _MISMATCH_SCALE = 1e3  # scales coordinates that must match, so a mismatch is out of reach
 _PLACE_SPACING_NM = 1e6  # separates the places in a key that sorts by place, then by wavelength
@@ -70,6 +74,7 @@ def neighbouring_places(context: Context, index: PointIndex) -> Ints:
     state = np.unique(places.polarization, return_inverse=True)[1]
     must_match = np.column_stack([places.position_mm, state]) * _MISMATCH_SCALE
     coordinates = np.column_stack([*directions(places.angles_deg), must_match])
+    reach_deg = angular_reach_deg(context.quantity, places.angles_deg)
 
     def nearest(among: Mask, targets: Floats, count: int) -> Ints:
         """The places nearest to targets (P, ..., D), or −1 for those too close or too far."""
@@ -77,7 +82,7 @@ def neighbouring_places(context: Context, index: PointIndex) -> Ints:
         found = rows[cKDTree(coordinates[among]).query(targets, list(range(1, count + 1)))[1]]
         own = np.expand_dims(coordinates, tuple(range(1, found.ndim)))
         distance_deg = np.degrees(np.linalg.norm(coordinates[found] - own, axis=-1))
-        usable = (distance_deg >= _NEAREST_DEG) & (distance_deg <= NEIGHBOURHOOD_DEG)
+        usable = (distance_deg >= _NEAREST_DEG) & (distance_deg.T <= reach_deg).T
         return np.where(usable, found, -1)
 
     steps = np.zeros((len(places), 4, coordinates.shape[1]))
@@ -117,10 +122,13 @@ class Neighbours(NamedTuple):
         return self.estimated | self.shared
 
 
-def angular_neighbours(context: Context, points: Points, index: PointIndex) -> Neighbours:
+def angular_neighbours(
+    context: Context, points: Points, index: PointIndex, limited: Mask
+) -> Neighbours:
     """Find the points of the same wavelength at nearby angles.
 
     A geometry's derivatives are estimated at up to eight wavelengths, and shared with the others.
+    One neighbour tells less than a limit does, so the points that are `limited` need two.
     """
     near = neighbouring_places(context, index)
     rows = index.points_at(near[index.place], index.wavelength[:, None])
@@ -132,7 +140,8 @@ def angular_neighbours(context: Context, points: Points, index: PointIndex) -> N
     count = np.sum((rows >= 0) & differs[index.place], axis=1)
     most = np.zeros(index.geometry.max() + 1, np.intp)
     np.maximum.at(most, index.geometry, count)
-    most = most[index.geometry]
+    unlimited = np.isin(index.geometry, index.geometry[points.requested & ~limited])
+    most = np.where(unlimited | (most[index.geometry] > 1), most[index.geometry], 0)
     best, others = (count > 0) & (count == most), (count > 0) & (count < most)
     estimated = evenly(best, index.geometry, index.wavelength, 8)
     if others.any():

@@ -117,7 +117,7 @@ class BlockMeans:
 class BeamMeans:
     """The light and dark means of one beam: the numerator or the denominator of Sr/Si.
 
-    `spectra` has, by the number of each block that an array read, the mean of every channel and
+    `spectra` has, by the number of each block that an array read, the net mean of every channel and
     its standard uncertainty: shape (2, channels).
     """
 

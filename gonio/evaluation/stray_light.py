@@ -52,8 +52,7 @@ def _correction(share: Equation, reflected: Floats, incident: Floats) -> Equatio
 
 def _mean_over_channel(means: BeamMeans) -> Floats:
     """Return for each row the mean of its spectrum over its own channel's signal."""
-    value = means.light.value
-    return np.asarray(means.of_spectra(np.mean) / np.where(value != 0, value, np.inf))
+    return np.asarray(means.of_spectra(np.mean) / np.where(means.net != 0, means.net, np.inf))
 
 
 def add_bounds(builder: EquationBuilder, results: Preliminary, is_neutral: bool) -> None:

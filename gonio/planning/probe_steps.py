@@ -107,7 +107,9 @@ class ScanProbes:
         points, pose = self.points, self._poses[row]
         analyzed = points.polarization[row] == ANALYZED
         for state in states:
-            step = _shortened(state, pose is not None, analyzed)._replace(point=self._first_point + row)
+            step = _shortened(state, pose is not None, analyzed)._replace(
+                point=self._first_point + row
+            )
             if not math.isnan(step.wavelength_nm):
                 step = step._replace(wavelength_nm=float(points.wavelength_nm[row]))
             if analyzed:
@@ -126,7 +128,9 @@ class ScanProbes:
 def _shortened(step: AcquisitionStep, moved: bool, analyzed: bool) -> AcquisitionStep:
     """Return a step with the few readings of a probe."""
     target = step.target_u_rel and _TARGET_MULTIPLE * step.target_u_rel
-    readings, most = (probe_readings(n, moved, analyzed) for n in (step.readings, step.max_readings))
+    readings, most = (
+        probe_readings(n, moved, analyzed) for n in (step.readings, step.max_readings)
+    )
     return step._replace(readings=readings, target_u_rel=target, max_readings=most, is_probe=True)
 
 

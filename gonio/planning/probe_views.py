@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.config.resolution import angular_half_width_deg, probe_step_deg
+from gonio.config.resolution import angular_half_width_deg, angular_reach_deg, probe_step_deg
 from gonio.geometry.angles import (
     Floats,
     direction,
@@ -22,7 +22,9 @@ from gonio.model.arrays import Ints, Mask
 from gonio.planning.motion import MotionPlanner, Pose
 from gonio.planning.positions import ScanPositions
 
-_SHARED_WITHIN_DEG = 7.5
+# Probes are shared within this angle. In a scan of many geometries, where they would take long,
+# that is a fraction of the evaluation's reach instead.
+_SHARED_WITHIN_DEG, _MANY_GEOMETRIES, _SHARE_OF_REACH = 7.5, 12, 0.9
 _NEAR_SPECULAR_DEG = 15.0  # where the sharpest features are, so probes are hardly shared
 _SHARED_AT_MOST = 40  # neighbours that are looked at
 _LEAST_SHARE_OF_STEP = 0.4  # how far another view must lie in a probe's direction to replace it
@@ -105,10 +107,13 @@ class _Steps:
         rulers = self._lobe_coordinates(ends) - own[:, None]
         rulers /= np.sum(rulers**2, axis=-1, keepdims=True) + 1e-300
         places = _places(self._angles_deg, positions[self._parents])
+        reach_deg = np.full(len(own), _SHARED_WITHIN_DEG)
+        if len(own) > _MANY_GEOMETRIES:
+            reach_deg = _SHARE_OF_REACH * angular_reach_deg(self._motion.measured, self._angles_deg)
         reach_rad = np.where(
             self._off_beam_deg(self._angles_deg) < _NEAR_SPECULAR_DEG,
             1.5 * self._step_rad * np.sqrt(2 if self._follows_beam else 1),
-            np.radians(_SHARED_WITHIN_DEG),
+            np.radians(reach_deg),
         )
 
         def supplied(rows: Ints | int, others: Floats) -> Mask:

@@ -40,7 +40,7 @@ def test_units_hints_configuration_baseline_and_results(bench, unit, tmp_path):
     before, after = (event["data"] for event in documents.events["baseline"])
     assert before["door_is_open"] is False and math.isfinite(after["goniometer_theta_i"])
     if bench != "csic":
-        assert after["thermometer_room"] == pytest.approx(23, abs=0.5)
+        assert after["thermometer_room"] == pytest.approx(23, abs=2)  # the room's range
 
     assert documents.descriptors["results"]["data_keys"]["u_brdf"]["units"] == "1/sr"
     order = np.argsort(documents.column("point", "results"))

@@ -1,7 +1,8 @@
 """Fixtures for the tests of the released interface.
 
 These tests use only what the manual of release 0.1.0 makes public. Later releases must pass them
-unchanged, so they check that a name is still there and allow further ones.
+unchanged, so they check that a name is still there and allow further ones. The one exception is a
+result that a release corrects, which the test then names.
 """
 
 import contextlib

@@ -75,7 +75,7 @@ def test_results_come_by_geometry_and_then_wavelength(table, small_run):
     assert numbers(rows, "radiance_factor") == pytest.approx(
         np.pi * np.array(numbers(rows, "brdf"))
     )
-    assert "slopes" in rows[0]["not_evaluated"].split()
+    assert "fluorescence" in rows[0]["not_evaluated"].split()
 
 
 def test_the_budget_and_the_covariance_agree_with_the_results(table, small_run):

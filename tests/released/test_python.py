@@ -622,7 +622,7 @@ def test_measure_is_the_same_plan_without_a_run_file(measurement, ideal, engine,
 
 
 def test_measure_goes_on_after_the_points_that_are_done(tmp_path, engine):
-    scan, documents = with_settings(wavelengths_nm=[600, 650]), Documents()
+    scan, documents = with_settings(wavelengths_nm=[600, 650], probes=False), Documents()
     begun = gonio.begin(scan, "rosi", tmp_path / "run.h5", simulate=True)
     try:
         schedule = gonio.check(scan, "rosi").schedule

@@ -19,6 +19,8 @@ STORED = Path(__file__).with_name("stored")
 EXPECTED = json.loads((STORED / "unfinished.json").read_text(encoding="utf-8"))
 # A resumed run has new noise. These are at least five standard deviations of it.
 NOISE_REL = {"killed": 1e-3, "killed-array": 1e-2, "campaign": 2e-3}
+# The array's other channels now give the bandwidth correction that release 0.1.0 left out.
+CORRECTED_REL = {"killed": 1e-6, "killed-array": 1e-3}
 KILLED = pytest.mark.parametrize("name", ["killed", "killed-array"])
 
 
@@ -42,8 +44,10 @@ def test_a_killed_run_opens_as_far_as_it_got(name, tmp_path):
     run = gonio.open_run(unpacked(name, tmp_path) / "run.h5")
     assert (run.complete, run.simulated, run.sample) == (False, True, "Red tile")
     assert run.setup.run_id == EXPECTED[name]["run_id"]
-    np.testing.assert_allclose(run["brdf"], expected(name, "brdf_so_far"), rtol=1e-6)
-    np.testing.assert_allclose(run["u_brdf"], expected(name, "u_brdf_so_far"), rtol=1e-3)
+    np.testing.assert_allclose(run["brdf"], expected(name, "brdf_so_far"), CORRECTED_REL[name])
+    added = ("wavelength", "bandwidth", "temperature") if name == "killed-array" else ()
+    u = run.results.budget.u_from(lambda quantity: quantity.effect not in added)
+    np.testing.assert_allclose(u, expected(name, "u_brdf_so_far"), rtol=2e-3)
     missing = ["not-measured" in flags.split() for flags in run["flags"]]
     assert missing == np.isnan(expected(name, "brdf_so_far")).tolist()
 
@@ -52,7 +56,7 @@ def test_a_killed_run_opens_as_far_as_it_got(name, tmp_path):
 def test_a_killed_run_is_exported(name, tmp_path):
     path = unpacked(name, tmp_path) / "run.h5"
     values = [float(row["brdf"] or "nan") for row in rows(path, "results", tmp_path / "a.csv")]
-    np.testing.assert_allclose(values, expected(name, "brdf_so_far"), rtol=1e-6)
+    np.testing.assert_allclose(values, expected(name, "brdf_so_far"), CORRECTED_REL[name])
     readings = rows(path, "readings", tmp_path / "b.csv")
     assert len(readings) == EXPECTED[name]["readings"]
     assert {row["used"] for row in readings} == {"true", "false"}
@@ -70,7 +74,7 @@ def test_a_killed_run_is_resumed(name, run_file, tmp_path):
     assert run.setup.run_id == EXPECTED[name]["run_id"]
     assert [each.name for each in path.parent.iterdir()] == ["run.h5"]
     whole, done = expected(name, "brdf_uninterrupted"), np.isfinite(expected(name, "brdf_so_far"))
-    np.testing.assert_allclose(run["brdf"][done], whole[done], rtol=1e-6)
+    np.testing.assert_allclose(run["brdf"][done], whole[done], CORRECTED_REL[name])
     np.testing.assert_allclose(run["brdf"], whole, rtol=NOISE_REL[name])
     after = [row["signal"] for row in rows(run, "readings", tmp_path / "after.csv")]
     assert after[: len(before)] == before

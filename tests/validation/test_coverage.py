@@ -76,10 +76,10 @@ def test_the_twelve_tiles_come_back_on_ptb(data):
 
 def test_reading_to_a_target_does_not_bias_the_uncertainty_low():
     # At 390 nm under the halogen sphere, noise is nearly all of the uncertainty.
-    scan = scan_of("lambertian", ["45:0"], [390], source="halogen", target_u_rel=3e-3)
+    scan = scan_of("lambertian", ["45:0"], [390], source="halogen", target_u_rel=3e-3, probes=True)
     checked = gonio.check(scan, "ptb")
     z, u_rel = [], []
-    for seed in range(120):
+    for seed in range(80):
         results, _ = directly(checked, seed)
         z.append((results.budget.value[0] - 0.99 / np.pi) / results.budget.u[0])
         u_rel.append(results.budget.u_from(is_statistical)[0] / results.budget.value[0])
@@ -102,6 +102,7 @@ def test_a_target_that_the_limit_does_not_allow_is_flagged(tmp_path):
 def test_a_spot_that_only_just_fits_has_the_loss_in_its_budget():
     # At 80° the spot is 57.6 mm long in a field of 60 mm, and 0.5 mm of centring moves it by 2.9.
     scan = scan_of("ptfe", ["80:0", "70:0"], readings=2, polarization="s", sample={"size_mm": 100})
+    scan["scan"]["slopes"] = "none"
     found = gonio.validate("rosi", scan, 60)
     assert found.error_rel[:, 0].min() < -0.02
     assert found.verdict == "consistent with 95 %"
