@@ -1,57 +1,76 @@
-"""Measure how often the 95 % interval contains the simulator's true value.
+"""Measure how often the 95 % interval holds the simulator's true value, over random scans.
 
-    python benchmarks/coverage.py [BENCHES] [WORD]
+    python benchmarks/coverage.py SEED [--cases 300] [--benches 20] [--worst-benches 200]
 
-Each case is run on BENCHES simulated benches (2000 by default), each with other hidden errors. WORD
-selects the cases whose name contains it. All cases together take about an hour on one core.
+Each case is a scan with default settings, drawn from all presets and built-in samples. It is
+measured on many simulated benches, each with other hidden errors. The ten cases that came out worst
+are then measured on more. This takes about a quarter of an hour on two cores.
 """
 
-import os
+import argparse
 import sys
 import tempfile
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import gonio
-from gonio.config.presets import load_bench
-from gonio.validation.coverage import default_scan
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from helpers.random_cases import draw_cases
+
+WORST = 10
 
 
-def cases():
-    """Yield each case's name, bench, simulated sample and scan settings."""
-    for bench in ("rosi", "ptb", "csic"):
-        for order in ("fastest", "as-listed"):
-            yield f"{bench} ptfe {order}", bench, "ptfe", {"order": order}
-        for slopes in ("measure", "none"):
-            settings = {"geometries": ["45,0:60,180"], "slopes": slopes}
-            yield f"{bench} satin slopes={slopes}", bench, "satin", settings
+def measure(case, benches, first_seed):
+    """Return z and whether the interval held for each unflagged result, and the number flagged."""
+    found = gonio.validate(case.bench, case.scan, benches, first_seed)
+    trusted = ~found.flagged
+    return found.z[trusted], (abs(found.z) <= found.k)[trusted], int(found.flagged.sum())
 
 
-def measure_stokes(scan, bench):
-    """Simulate the scan as a Stokes scan, and return the path of its run file."""
-    stokes_scan = scan | {"scan": scan["scan"] | {"polarization": "stokes", "slopes": "none"}}
-    path = Path(tempfile.mkdtemp()) / "stokes.h5"
-    return gonio.run(stokes_scan, bench, path, simulate=True).path
+def describe(outcomes):
+    z, held = (np.concatenate([each[column] for each in outcomes]) for column in (0, 1))
+    flagged = sum(each[2] for each in outcomes)
+    return (
+        f"{100 * held.mean():5.1f} % of {len(z):7,}; rms of z {np.sqrt(np.mean(z**2)):.2f}; "
+        f"{100 * flagged / (flagged + len(z)):.1f} % flagged"
+    )
 
 
-def main(benches="2000", name_filter=""):
-    # Each case has seeds of its own, so that one unlucky draw does not show in all of them.
-    for number, (name, bench, sample, settings) in enumerate(cases()):
-        if name_filter in name:
-            scan = default_scan(load_bench(bench))
-            scan["sample"] |= {"name": sample, "simulate": sample}
-            scan["scan"] |= settings
-            if (bench, sample) == ("ptb", "satin"):
-                # Satin polarizes strongly, and ptb's grating is sensitive to polarization.
-                scan["sample"]["stokes"] = measure_stokes(scan, bench)
-            validation = gonio.validate(bench, scan, int(benches), 100_000 * number, os.cpu_count())
-            for covered, z, u in zip(
-                validation.by_point, validation.z.T, validation.u_rel.T, strict=True
-            ):
-                figures = f"z {z.mean():+.2f} ± {z.std():.2f}, u {100 * np.median(u):.3f} %"
-                print(f"{name:28} {100 * covered:5.1f} % of {len(z)}; {figures}", flush=True)
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seed", type=int, help="chooses the cases and their benches")
+    parser.add_argument("--cases", type=int, default=300)
+    parser.add_argument("--benches", type=int, default=20)
+    parser.add_argument("--worst-benches", type=int, default=200)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor() as pool:
+        cases = draw_cases(options.cases, options.seed, Path(folder))
+        # No two runs share a seed, so that one unlucky bench does not show in many cases.
+        seeds = (
+            np.random.default_rng(options.seed).integers(2**62, size=len(cases) + WORST).tolist()
+        )
+        outcomes = list(pool.map(measure, cases, [options.benches] * len(cases), seeds))
+        print(f"{'All':18}{describe(outcomes)}")
+        for name_of in (lambda case: case.bench, lambda case: case.scan["sample"]["name"]):
+            groups = defaultdict(list)
+            for case, outcome in zip(cases, outcomes, strict=True):
+                groups[name_of(case)].append(outcome)
+            for name, group in sorted(groups.items()):
+                print(f"{name:18}{describe(group)}", flush=True)
+
+        shares = [held.mean() if len(held) else 1.0 for _, held, _ in outcomes]
+        worst = np.argsort(shares, kind="stable")[:WORST].tolist()
+        benches = [options.worst_benches] * WORST
+        again = pool.map(measure, [cases[number] for number in worst], benches, seeds[-WORST:])
+        print(f"The worst cases, and each again on {options.worst_benches} benches:")
+        for number, outcome in zip(worst, again, strict=True):
+            print(f"{100 * shares[number]:5.1f} %, {describe([outcome])}: {cases[number]}")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

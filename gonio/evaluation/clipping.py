@@ -5,12 +5,17 @@ grazing incidence the spot may only just fit, and both it and the beam's offset 
 1/cos θi. The loss is zero until the margin is used up, so a first-order budget cannot see it.
 Instead, rays are traced for many equally likely offsets, and the fractions lost give the
 uncertainty of a factor of value 1.
+
+The same holds for a mirror's beam, which must fit into the aperture although the mirror may be
+tilted.
 """
 
 import math
 
 import numpy as np
 
+from gonio.config.cell import aperture_radius_mm, footprint_mm
+from gonio.config.fields import InputEstimate
 from gonio.evaluation.alignment import Alignment
 from gonio.evaluation.builder import EquationBuilder
 from gonio.model.arrays import Floats, Mask
@@ -78,6 +83,29 @@ def add_clipping(builder: EquationBuilder, alignment: Alignment) -> None:
             "clipping", 1.0, u[view], "centring", at_risk, correlation="full"
         )
         builder.mark_bounded("centring", at_risk)
+
+
+def add_beam_clipping(builder: EquationBuilder) -> None:
+    """Add the component `beam_clipping` if the mirrored beam may cross the aperture's edge."""
+    bench, quantity = builder.bench, builder.context.quantity
+    if not quantity.follows_beam or quantity.transmitted:
+        return
+    u_sample_mrad, u_axis_mrad = (
+        bench.angles.u_sample_mrad or 0,
+        bench.angles.u_instrument_mrad or 0,
+    )
+    # A tilt turns the beam by twice as much. The ring's own error counts once.
+    u_mrad = math.hypot(2 * u_sample_mrad, 2 * u_axis_mrad, u_axis_mrad)
+    u_mm = math.hypot(
+        1e-3 * u_mrad * bench.optics.distance_mm.value, bench.optics.u_centring_mm or 0
+    )
+    lost = np.hypot(*_rays_mm(footprint_mm(bench), u_mm)) > aperture_radius_mm(bench)
+    if u := _u_of_loss(lost.mean(axis=1)):
+        stated = InputEstimate(value=1, u=min(u, 1.0))
+        builder.multiply_by_estimate(
+            "beam_clipping", stated, "sample-alignment", builder.everywhere
+        )
+        builder.mark_bounded("sample-alignment", builder.everywhere)
 
 
 def _u_of_loss(losses: Floats) -> float:

@@ -29,7 +29,7 @@ from gonio.evaluation import bench_effects, sample_effects, stray_light
 from gonio.evaluation.alignment import Alignment
 from gonio.evaluation.angular_effects import add_angular_effects
 from gonio.evaluation.builder import EquationBuilder
-from gonio.evaluation.clipping import add_clipping
+from gonio.evaluation.clipping import add_beam_clipping, add_clipping
 from gonio.evaluation.context import Context
 from gonio.evaluation.limits import Limits
 from gonio.evaluation.polarization import (
@@ -84,6 +84,7 @@ class MeasurementEquation:
         stray_light.subtract_from_spectra(builder)
         builder.multiply(alignment.sample_factor)
         add_clipping(builder, alignment)
+        add_beam_clipping(builder)
 
     def _add_value_dependent_factors(self, alignment: Alignment) -> None:
         """Add the corrections that need the results, which the factors so far approximate."""

@@ -24,10 +24,12 @@ class Models(NamedTuple):
     Attributes:
         amplitudes: The standard deviation of each part in each model, shape (H, C).
         prior: The weight of each model before any value is known.
+        trend_weights: How much of a known function, the trend, each model has besides.
     """
 
     amplitudes: Floats
     prior: Floats
+    trend_weights: Floats | float = 0.0
 
 
 class Differences(NamedTuple):
@@ -73,6 +75,7 @@ def infer(
     correlations: Callable[[slice], Sequence[Floats]],
     stencils: Floats,
     differences: Differences,
+    trend: Floats | None = None,
 ) -> Estimate:
     """Estimate derivatives at N points.
 
@@ -83,40 +86,53 @@ def infer(
         stencils: The weights (N, F, Q) that make each derivative from the function's differences
             between the stencil's places and the point.
         differences: What was measured.
+        trend: The trend's values at the same places, shape (N, 1 + M + Q).
     """
     parts = []
     for start in range(0, len(stencils), _POINTS_AT_ONCE):
         rows = slice(start, start + _POINTS_AT_ONCE)
         own = Differences._make(each[rows] for each in differences)
-        covariances = _prior_covariances(np.array(correlations(rows)), stencils[rows], own.present)
-        parts.append(_posterior(np.tensordot(models.amplitudes**2, covariances, 1), models, own))
+        weights = _weights(stencils[rows], own.present)
+        of_parts = weights @ np.array(correlations(rows)) @ weights.swapaxes(1, 2)
+        covariances = np.tensordot(models.amplitudes**2, of_parts, 1)
+        means = np.zeros(covariances.shape[:-1])
+        if trend is not None:
+            means += np.multiply.outer(
+                models.trend_weights, np.sum(weights * trend[rows, None], -1)
+            )
+        parts.append(_posterior(means, covariances, models, own))
     return Estimate._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _prior_covariances(correlations: Floats, stencils: Floats, present: Mask) -> Floats:
-    """Return each part's covariances of differences and derivatives: (C, N, M + F, M + F)."""
+def _weights(stencils: Floats, present: Mask) -> Floats:
+    """Return the weight of each place in the differences and derivatives: (N, M + F, 1 + M + Q)."""
     (size, count), (derivatives, places) = present.shape, stencils.shape[1:]
     weights = np.zeros((size, count + derivatives, 1 + count + places))
     weights[:, :count, 1 : 1 + count] = np.eye(count) * present[:, None]
     weights[:, count:, 1 + count :] = stencils
     weights[:, :, 0] = -weights.sum(axis=-1)
-    return np.asarray(weights @ correlations @ weights.swapaxes(1, 2))
+    return weights
 
 
-def _posterior(prior: Floats, models: Models, differences: Differences) -> Estimate:
-    """Condition each model's `prior` (H, N, M + F, M + F) on the differences, and average them."""
+def _posterior(
+    expected: Floats, prior: Floats, models: Models, differences: Differences
+) -> Estimate:
+    """Condition each model on the differences, and average the models.
+
+    `expected` (H, N, M + F) are their means of the differences and derivatives, and `prior` their
+    covariances.
+    """
     present, count = differences.present, differences.present.shape[1]
-    value = np.where(present, differences.value, 0.0)
+    value = np.where(present, differences.value, 0.0) - expected[..., :count]
     noise = differences.own_variance[:, None, None] * (present[:, :, None] & present[:, None])
     noise += np.eye(count) * np.where(present, differences.variance, 1.0)[:, None]
     observed, cross = prior[..., :count, :count] + noise, prior[..., :count, count:]
-    column = np.broadcast_to(value[..., None], (*observed.shape[:-1], 1))
-    solved = np.linalg.solve(observed, np.concatenate([column, cross], axis=-1))
+    solved = np.linalg.solve(observed, np.concatenate([value[..., None], cross], axis=-1))
     gains = solved[..., 1:]  # (H, N, M, F): the weight of each difference in each derivative
-    means = np.einsum("hnmf,nm->hnf", gains, value)
+    means = expected[..., count:] + np.einsum("hnmf,hnm->hnf", gains, value)
     covariances = prior[..., count:, count:] - cross.swapaxes(-1, -2) @ gains
 
-    misfit = np.einsum("hnm,nm->hn", solved[..., 0], value) + np.linalg.slogdet(observed)[1]
+    misfit = np.einsum("hnm,hnm->hn", solved[..., 0], value) + np.linalg.slogdet(observed)[1]
     weights = models.prior[:, None] * np.exp((misfit.min(axis=0) - misfit) / 2)
     weights /= weights.sum(axis=0)
     mean = np.einsum("hn,hnf->nf", weights, means)

@@ -82,7 +82,7 @@ def neighbouring_places(context: Context, index: PointIndex) -> Ints:
         found = rows[cKDTree(coordinates[among]).query(targets, list(range(1, count + 1)))[1]]
         own = np.expand_dims(coordinates, tuple(range(1, found.ndim)))
         distance_deg = np.degrees(np.linalg.norm(coordinates[found] - own, axis=-1))
-        usable = (distance_deg >= _NEAREST_DEG) & (distance_deg.T <= reach_deg).T
+        usable = (distance_deg >= _NEAREST_DEG) & (reach_deg >= distance_deg.T).T
         return np.where(usable, found, -1)
 
     steps = np.zeros((len(places), 4, coordinates.shape[1]))

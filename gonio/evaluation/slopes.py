@@ -7,7 +7,9 @@
 - a slow part that depends on both beams, and changes faster towards grazing angles.
 
 Each model gives the lobe one of three widths, and a strength from that of pressed PTFE to that of a
-metal's tail. So steps of one beam tell most of the other's slopes, and steps within the plane of
+metal's tail. A strong lobe also has the factor 1/(cos θi cos θr) of any rough surface.
+
+So steps of one beam tell most of the other's slopes, and steps within the plane of
 incidence tell most of the curvature across it. What they cannot tell stays in the uncertainty.
 
 Derivatives are along the four tangents of `angle_sensitivity`.
@@ -25,18 +27,20 @@ _LOBE_WIDTHS_RAD = (0.05, 0.15, 0.45)  # correlation lengths in the half vector
 _LOBE_PRIOR = (0.03, 0.27, 0.7)
 _STRENGTHS = 0.003 * 3.0 ** np.arange(9)  # standard deviations of ln f
 _ANISOTROPY_REL = 0.15
-_SLOW_FLOOR, _SLOW_LARGEST = 0.02, 0.7
+_SLOW_FLOOR, _SLOW_REL = 0.02, 0.45
+_SURFACE_SHARES = np.minimum(1.5 * _STRENGTHS, 0.9)  # of the result, in a model of each strength
 
 
 def _lobe_models() -> Models:
     """Return the models. Their parts are a lobe of each width, and the slow part."""
     count = len(_LOBE_WIDTHS_RAD)
     amplitudes = [
-        [*(strength * np.eye(count)[width]), _SLOW_FLOOR + min(strength, _SLOW_LARGEST)]
+        [*(strength * np.eye(count)[width]), _SLOW_FLOOR + _SLOW_REL * share]
         for width in range(count)
-        for strength in _STRENGTHS
+        for strength, share in zip(_STRENGTHS, _SURFACE_SHARES, strict=True)
     ]
-    return Models(np.array(amplitudes), np.repeat(_LOBE_PRIOR, len(_STRENGTHS)))
+    prior = np.repeat(_LOBE_PRIOR, len(_STRENGTHS))
+    return Models(np.array(amplitudes), prior, np.tile(_SURFACE_SHARES, count))
 
 
 _MODELS = _lobe_models()
@@ -83,8 +87,14 @@ def angular_derivatives(
         slow = _slow_correlation(beams[rows])
         return [slow] if spread is None else [*_lobe_correlations(beams[rows]), slow]
 
-    models = _BEAM_MODELS if spread is None else _MODELS
-    return infer(models, correlations, stencils.reshape(len(angles_deg), 5, -1), differences)
+    stencils = stencils.reshape(len(angles_deg), 5, -1)
+    if spread is None:
+        return infer(_BEAM_MODELS, correlations, stencils, differences)
+    return infer(_MODELS, correlations, stencils, differences, -_log_cosines(beams).sum(axis=-1))
+
+
+def _log_cosines(beams: Floats) -> Floats:
+    return np.log(np.maximum(beams[..., 2], 1e-3))
 
 
 def _squared_distances(places: Floats) -> Floats:
@@ -96,8 +106,9 @@ def _squared_distances(places: Floats) -> Floats:
 
 def _slow_correlation(beams: Floats) -> Floats:
     """Return the slow part's correlations, given the directions (N, P places, 2 beams, 3)."""
-    log_cosines = np.log(np.maximum(beams[..., 2], 1e-3))
-    return cauchy(_squared_distances(np.dstack([beams[:, :, 0], beams[:, :, 1], log_cosines])))
+    return cauchy(
+        _squared_distances(np.dstack([beams[:, :, 0], beams[:, :, 1], _log_cosines(beams)]))
+    )
 
 
 def _lobe_correlations(beams: Floats) -> list[Floats]:

@@ -1,8 +1,9 @@
 """The geometries in which probes read the BRDF's slope and curvature against angle.
 
-A glossy BRDF depends mostly on the half vector, so four small steps of the beam on the ring tell
-nearly all: to either side in the ring's plane, and across it. Two steps of the fixed beam add the
-rest. A step is left out where the scan, or the probe of another geometry, lies that way already.
+A glossy BRDF depends mostly on the half vector, so small steps of the beam on the ring tell most:
+to either side in the ring's plane, and across it. A step of the fixed beam in each of those
+directions adds the rest. A step is left out where the scan, or the probe of another geometry, lies
+that way already.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,8 @@ _NEAR_SPECULAR_DEG = 15.0  # where the sharpest features are, so probes are hard
 _SHARED_AT_MOST = 40  # neighbours that are looked at
 _LEAST_SHARE_OF_STEP = 0.4  # how far another view must lie in a probe's direction to replace it
 _MAX_MOVE_S = 8.0  # a longer move means that the arm has to turn over
+# By line and sign, the two steps that a scan can most easily do without.
+_RANKS = {(1, -1): 5, (3, 1): 6}
 _MISMATCH_SCALE = 1e3  # puts views at other positions on the sample out of reach
 
 
@@ -39,8 +42,7 @@ class ProbeView(NamedTuple):
         parent: The index of that view.
         angles_deg: θi, φi, θr and φr.
         pose: The pose, which is close to the parent's.
-        rank: How many steps of its parent are needed at least as much: 3 for the first three, 4 for
-            the second one across the ring's plane, and 6 for those of the fixed beam.
+        rank: The least number of steps for each geometry at which a scan takes this one.
     """
 
     parent: int
@@ -58,9 +60,8 @@ def probe_views(motion: MotionPlanner, views: ScanPositions, parents: Ints) -> l
     for line in range(wanted.shape[1] // 2):
         found += steps.placed(line, wanted[:, 2 * line : 2 * line + 2])
     for line in (2, 3):
-        if isolated.any():
-            found += steps.placed(line, np.column_stack([isolated, np.zeros_like(isolated)]))
-    return sorted(found, key=lambda probe: probe.parent)
+        found += steps.placed(line, np.column_stack([isolated, np.zeros_like(isolated)]))
+    return sorted(found, key=lambda probe: (probe.parent, probe.pose.ring_deg))  # the least travel
 
 
 class _Steps:
@@ -146,8 +147,10 @@ class _Steps:
         found = []
         for column, sign in enumerate((1, -1)):
             rows = np.flatnonzero(wanted[:, column])
-            rank = 6 if line > 1 else 4 if (line, sign) == (1, -1) else 3
+            rank = _RANKS.get((line, sign), 4)
             for multiple in (sign, -sign if line > 1 else -2 * sign):
+                if not len(rows):
+                    break
                 angles_deg = self.geometries(line, multiple)[rows]
                 poses = self._poses_for(rows, angles_deg)
                 found += [
@@ -160,8 +163,6 @@ class _Steps:
 
     def _poses_for(self, rows: Ints, angles_deg: Floats) -> list[Pose | None]:
         """Return the pose of a step from each of some parents, or None where it is not taken."""
-        if not len(rows):
-            return []
         motion, parents = self._motion, self._parents[rows]
         starts = [self._poses[parent] for parent in parents.tolist()]
         poses = motion.place_beside(angles_deg, self._views.position_mm[parents], starts)

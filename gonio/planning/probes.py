@@ -45,12 +45,11 @@ class _Density(NamedTuple):
 _DENSITIES = (
     _Density(3, 6, 2, 3, 8),
     _Density(2, 6, 2, 3, 6),
-    _Density(2, 4, 2, 2, 5),
+    _Density(2, 5, 2, 2, 5),
     _Density(2, 4, 2, 1, 4),
-    _Density(2, 3, 2, 1, 4),
-    _Density(1, 4, 2, 1, 4),
-    _Density(1, 3, 2, 1, 3),
-    _Density(1, 3, 1, 1, 3),
+    _Density(1, 5, 2, 1, 4),
+    _Density(1, 4, 2, 1, 3),
+    _Density(1, 4, 1, 1, 3),
 )
 
 

@@ -5,20 +5,7 @@ import pytest
 
 import gonio
 
-from helpers.running import REFERENCE, scan_of, simulate, truth_of, write_toml
-from helpers.wired import preset_content
-
-
-def bench_with(folder, preset, **changes):
-    """Keys are dotted paths with double underscores. None removes one."""
-    content = preset_content(preset)
-    for path, value in changes.items():
-        *parents, key = path.split("__")
-        section = content
-        for parent in parents:
-            section = section[parent]
-        section.pop(key) if value is None else section.update({key: value})
-    return write_toml(folder / f"bench{len(list(folder.glob('bench*')))}.toml", content)
+from helpers.running import REFERENCE, bench_with, scan_of, simulate, truth_of, write_toml
 
 
 def assert_corrects(truth, corrected, uncorrected, least_bias):
@@ -79,14 +66,14 @@ def test_bandwidth_under_the_structured_led_spectrum(tmp_path):
     truth, inner = truth_of(run, simulated), slice(1, -1)
     bias, left = (abs(each["brdf"] / truth - 1)[inner].max() for each in (without, run))
     assert bias > 1e-3 and left < bias / 5
-    assert "bandwidth" in without["not_evaluated"][3] and "bandwidth" not in run["not_evaluated"][3]
+    assert "bandwidth" in without["bounded"][3] and "bandwidth" not in run["bounded"][3]
 
 
-def test_bandwidth_is_left_out_where_the_step_is_too_wide(tmp_path):
+def test_bandwidth_is_only_bounded_where_the_step_is_too_wide(tmp_path):
     run, _ = simulate(
         tmp_path, scan_of("red-ceramic", ["45:0"], [560, 600, 640], readings=2), "ptb"
     )
-    assert all("bandwidth" in words for words in run["not_evaluated"])
+    assert all("bandwidth" in words for words in run["bounded"])
 
 
 def test_polarization_from_an_earlier_stokes_run(tmp_path):
@@ -103,8 +90,8 @@ def test_polarization_from_an_earlier_stokes_run(tmp_path):
     truth = truth_of(run, simulated)
     bias, left = (abs(each["brdf"] / truth - 1) for each in (without, run))
     assert (bias > 2e-3).sum() >= 6 and (left < np.maximum(bias / 5, 2e-4)).all()
-    assert "polarization" in without["not_evaluated"][0]
-    assert "polarization" not in run["not_evaluated"][0]
+    assert "polarization" in without["bounded"][0]
+    assert "polarization" not in run["bounded"][0]
 
 
 def test_fluorescence(tmp_path):

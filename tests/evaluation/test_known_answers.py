@@ -6,6 +6,8 @@ import GTC
 import numpy as np
 import pytest
 
+from gonio.model.flags import ADDED_EFFECTS
+
 from helpers.readings_tables import bracket, evaluated, part, rows, scattered
 from helpers.running import cli, scan_of, write_toml
 from helpers.wired import preset_content
@@ -21,6 +23,16 @@ def changed(folder, preset, **optics):
 
 def described(folder, **sample):
     return write_toml(folder / "scan.toml", {"sample": scan_of(sample=sample)["sample"]})
+
+
+def published_lines(run):
+    """The papers have no rows for the added effects, nor for bounds on unmeasured ones."""
+    lines = (line for line in run.budget(0) if line.effect not in ADDED_EFFECTS)
+    return [line for line in lines if not line.input.startswith("bound_")]
+
+
+def published_u_rel(run):
+    return math.hypot(*(line.contribution for line in published_lines(run)))
 
 
 def test_rosi_brdf(tmp_path):
@@ -70,7 +82,7 @@ def test_patricks_table_4(tmp_path, wavelength_nm, noise, u_rel):
     table = bracket(scattered(5.9e-4, noise * 5.9e-4), wavelength_nm=wavelength_nm)
     run = evaluated(tmp_path, table, scan=scan)
     # His table rounds each row to 0.01 %.
-    assert run["u_brdf"][0] / run["brdf"][0] == pytest.approx(u_rel, abs=2.5e-5)
+    assert published_u_rel(run) == pytest.approx(u_rel, abs=2.5e-5)
 
 
 @pytest.mark.parametrize(("wavelength_nm", "u_rel"), [(550, 0.00061), (1500, 0.00083)])
@@ -168,7 +180,7 @@ def test_a_whole_ptb_budget_agrees_with_gtc(santourian):
     beta = reflected / incident * math.pi * rectangular(782.66, 0.25) ** 2 / area / GTC.cos(theta)
     beta *= GTC.ureal(1e-3, 6e-7) * factor(5e-4) * 0.930276 / 0.929667
     # Drift is estimated from the two incident readings, and is no part of Santourian's budget.
-    lines = [line for line in santourian.budget(0) if line.effect != "drift"]
+    lines = [line for line in published_lines(santourian) if line.effect != "drift"]
     u_rel = math.hypot(*(line.contribution for line in lines))
     assert santourian["radiance_factor"][0] == pytest.approx(beta.x, rel=2e-6)  # Cf has six digits
     assert u_rel == pytest.approx(beta.u / beta.x, rel=1e-9)
@@ -188,7 +200,7 @@ def test_ferreros_budget(tmp_path):
     incident = rows("incident", scattered(1.0, math.sqrt(2) * 1e-4))
     table = [*incident, *rows("reflected", scattered(2.8e-4, 3e-3 * 2.8e-4)), *incident]
     run = evaluated(tmp_path, table, "csic-absolute")
-    assert run["u_brdf"][0] / run["brdf"][0] == pytest.approx(0.00479, abs=5e-6)
+    assert published_u_rel(run) == pytest.approx(0.00479, abs=5e-6)
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,7 @@ def test_the_led_sphere_beats_the_halogen_sphere_at_390_nm(tmp_path, data):
             ["45:0"],
             [387, 390, 393],
             source=source,
+            probes=True,
             sample=sample,
         )
         run, _ = simulate(tmp_path, scan, "ptb")

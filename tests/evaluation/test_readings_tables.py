@@ -179,12 +179,10 @@ def test_a_spectrophotometers_readings_need_their_standard(tmp_path):
         ("rosi", scan_of("satin", ["0:45", "45,0:45,120"], [450, 1200], readings=4)),
         ("rosi", scan_of("mirror", ["6/-6"], quantity="specular", order="as-listed", readings=4)),
         ("ptb", scan_of("red-ceramic", ["45,0:45,90"], [400], polarization="stokes", readings=4)),
-        (
-            "csic",
-            scan_of("red-ceramic", ["0:45", "45:0"], [500, 600], reference=REFERENCE, readings=4),
-        ),
+        ("ptb", scan_of("blue-ceramic", ["45:0", "30:-50"], [400, 650], readings=4, probes=True)),
+        ("metas", scan_of("satin", ["30:-40"], reference=REFERENCE, readings=4, probes=True)),
     ],
-    ids=["out-of-plane", "mirror", "stokes", "array"],
+    ids=["out-of-plane", "mirror", "stokes", "probes", "relative"],
 )
 def test_exported_readings_give_the_runs_results(tmp_path, bench, scan):
     run, _ = simulate(tmp_path, scan, bench)
@@ -197,6 +195,20 @@ def test_exported_readings_give_the_runs_results(tmp_path, bench, scan):
     for name, budget in run.results.budgets.items():
         assert again[name] == pytest.approx(budget.value, rel=1e-5, abs=1e-9)
         assert again[f"u_{name}"] == pytest.approx(budget.u, rel=0.01)
+
+
+def test_exported_readings_of_an_array_lack_its_other_channels(tmp_path):
+    scan = scan_of("red-ceramic", ["0:45"], [490, 500, 510], reference=REFERENCE, readings=4)
+    run, _ = simulate(tmp_path, scan, "csic")
+    gonio.export(run, "readings", tmp_path / "readings.csv")
+    described = write_toml(tmp_path / "scan.toml", scan)
+    again = gonio.evaluate(
+        tmp_path / "readings.csv", tmp_path / "a.h5", bench="csic", scan=described
+    )
+    assert "spectral-stray-light" in again["bounded"][0]
+    assert "spectral-stray-light" not in run["bounded"][0]
+    bound = again.results.budget.u_of_effect("spectral-stray-light")
+    assert (abs(again["brdf"] - run["brdf"]) < bound).all()
 
 
 def test_the_documented_columns_are_enough(tmp_path):

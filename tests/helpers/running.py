@@ -2,14 +2,21 @@
 
 import contextlib
 import csv
+import dataclasses
 import io
 from typing import NamedTuple
 
+import numpy as np
 import tomli_w
 
 import gonio
+from gonio.acquisition.direct import measure_directly
+from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.cli import main
 from gonio.config.presets import preset_paths
+from gonio.evaluation.results import evaluate_blocks
+
+from helpers.wired import preset_content
 
 STANDARD = preset_paths("csic")[1].with_name("standard.csv")
 REFERENCE = {
@@ -46,6 +53,30 @@ def simulate(folder, scan, bench="rosi", **options):
     out = folder / f"run{len(list(folder.glob('*.h5')))}.h5"
     measurement = gonio.begin(scan, bench, out, simulate=True, **options)
     return measurement.run(), measurement.session.simulated
+
+
+def directly(checked, seed=0, ideal=False, evaluated_as=None):
+    """The results without a run file, and their errors against the truth as fractions."""
+    simulated = simulated_bench(checked, Simulation(seed, ideal))
+    context = checked.context
+    if evaluated_as:
+        context = dataclasses.replace(evaluated_as.context, points=context.points)
+    results = evaluate_blocks(context, measure_directly(checked, simulated))
+    points, state = results.points, results.points.polarization[0].replace("stokes", "unpolarized")
+    truth = simulated.truth(points.angles_deg, points.wavelength_nm, state)
+    return results, results.budget.value / np.where(truth > 0, truth, np.nan) - 1
+
+
+def bench_with(folder, preset, **changes):
+    """Keys are dotted paths with double underscores. None removes one."""
+    content = preset_content(preset)
+    for path, value in changes.items():
+        *parents, key = path.split("__")
+        section = content
+        for parent in parents:
+            section = section[parent]
+        section.pop(key) if value is None else section.update({key: value})
+    return write_toml(folder / f"bench{len(list(folder.glob('bench*')))}.toml", content)
 
 
 def truth_of(run, simulated, **options):

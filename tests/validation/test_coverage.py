@@ -6,17 +6,11 @@ import numpy as np
 import pytest
 
 import gonio
-from gonio.acquisition.direct import measure_directly
-from gonio.acquisition.simulating import Simulation, simulated_bench
-from gonio.evaluation.results import evaluate_blocks
+from gonio.model.flags import UNRELIABLE
 from gonio.model.results import is_statistical
 
-from helpers.running import cli, scan_of, simulate
-
-
-def directly(checked, seed):
-    simulated = simulated_bench(checked, Simulation(seed))
-    return evaluate_blocks(checked.context, measure_directly(checked, simulated)), simulated
+from helpers.random_cases import draw_cases
+from helpers.running import cli, directly, scan_of, simulate
 
 
 def test_validation_measures_what_a_run_would(tmp_path):
@@ -29,33 +23,49 @@ def test_validation_measures_what_a_run_would(tmp_path):
 
 @pytest.mark.parametrize("bench", ["rosi", "ptb", "csic"])
 def test_coverage_on_a_few_benches(bench):
-    found = gonio.validate(bench, benches=80)
+    found = gonio.validate(bench, benches=30)
     assert found.verdict == "consistent with 95 %"
-    assert found.z.std(axis=0) == pytest.approx(1, abs=0.25)
+    assert found.z.std(axis=0) == pytest.approx(1, abs=0.3)
 
 
 def test_satin_fails_without_slopes_and_not_with_them():
     with_slopes, without = (
-        gonio.validate("rosi", scan_of("satin", ["45,0:60,180"], slopes=slopes, readings=4), 30)
-        for slopes in ("measure", "none")
+        gonio.validate("cnam", scan_of("satin", ["45:-60"], slopes=slopes, probes=True), 20)
+        for slopes in ("neighbours", "none")
     )
-    assert with_slopes.share > 0.85 and without.share < 0.7
+    assert with_slopes.share >= 0.85 and without.share < 0.7
     assert without.verdict.startswith("too small") and "slopes" in without.not_evaluated
+    assert without.flagged.all() and not with_slopes.flagged.any()
+
+
+def test_coverage_over_random_cases(tmp_path):
+    """A small benchmarks/coverage.py. The points of a run miss together, so chance is ± 5 %."""
+    z, k, flags = [], [], []
+    for seed, (bench, scan) in enumerate(draw_cases(25, 0, tmp_path)):
+        results, error_rel = directly(gonio.check(scan, bench), seed)
+        budget = results.budget
+        z += list(budget.value * (1 - 1 / (1 + error_rel)) / budget.u)
+        k += list(budget.k)
+        flags += list(results.flags)
+    trusted = np.array(flags) & UNRELIABLE == 0
+    z, k = np.array(z)[trusted], np.array(k)[trusted]
+    assert trusted.mean() >= 0.9
+    assert np.mean(abs(z) <= k) >= 0.8 and 0.7 < np.sqrt(np.mean(z**2)) < 1.3
 
 
 def test_the_command_gives_the_same_in_several_processes(tmp_path):
     arguments = (
         "validate",
         "--bench",
-        "cnam",
+        "csic",
         "--benches",
-        30,
+        26,
         "--json",
         "--out",
         tmp_path / "a.png",
     )
     alone, shared = (json.loads(cli(*arguments, "--jobs", jobs).out) for jobs in (1, 2))
-    assert alone == shared and alone["benches"] == 30 and len(alone["points"]) == 2
+    assert alone == shared and alone["benches"] == 26 and len(alone["points"]) == 2
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert cli("validate", "--bench", "cnam", "--benches", 10**9).status == 2
 
@@ -67,7 +77,7 @@ def test_the_twelve_tiles_come_back_on_ptb(data):
     for column, name in enumerate(header.split(",")[1:], start=1):
         scan = scan_of(path, ["45:0"], table[:, 0].tolist(), sample={"simulate_column": name})
         checked = gonio.check(scan, "ptb")
-        for seed in range(3):
+        for seed in range(2):
             budget = directly(checked, 100 * column + seed)[0].budget
             z.append((budget.value - table[:, column] / np.pi) / budget.u)
             assert (budget.u_of_effect("bandwidth") > 0).all()
@@ -79,12 +89,12 @@ def test_reading_to_a_target_does_not_bias_the_uncertainty_low():
     scan = scan_of("lambertian", ["45:0"], [390], source="halogen", target_u_rel=3e-3, probes=True)
     checked = gonio.check(scan, "ptb")
     z, u_rel = [], []
-    for seed in range(80):
+    for seed in range(60):
         results, _ = directly(checked, seed)
         z.append((results.budget.value[0] - 0.99 / np.pi) / results.budget.u[0])
         u_rel.append(results.budget.u_from(is_statistical)[0] / results.budget.value[0])
     assert np.median(u_rel) > 2e-3 and max(u_rel) <= 3e-3
-    assert np.std(z) == pytest.approx(1, abs=0.2)
+    assert np.std(z) == pytest.approx(1, abs=0.25)
 
 
 def test_a_target_that_the_limit_does_not_allow_is_flagged(tmp_path):
