@@ -109,6 +109,7 @@ nav:
       - explanation/methods.md
       - explanation/corrections.md
       - explanation/uncertainty.md
+      - explanation/probes.md
       - explanation/combined-results.md
       - explanation/characterization.md
       - explanation/order-of-measuring.md

@@ -46,7 +46,7 @@ def check_resumable(run: Run, bench: BenchLike | None) -> CheckedScan:
             f"{run.path}: only a scan can be resumed, and this is a {run.setup.kind} run"
         )
     current = _current_bench(run, bench)
-    if is_preset(current) and current.name == run.bench.name and run.simulated:
+    if is_preset(current) and current.files.name == run.bench.files.name:
         current = run.bench  # a later release may have revised the preset
     if changed := next(changed_keys(run.bench.model_dump(), current.model_dump()), None):
         raise RefusedError(

@@ -85,9 +85,10 @@ class _AngularEffects:
         geometry = builder.index.geometry
         unresolved |= neighbours.shared & np.isin(geometry, geometry[unresolved])
         builder.flags[unresolved] |= Flag.UNRESOLVED_PEAK
-        typical = [np.median(np.einsum("nii->n", each)) for each in (self._errors, self._spread)]
-        least_slope = _LEAST_SLOPE_PER_RAD * math.sqrt(typical[0] / 4)
-        least = np.array([*[least_slope] * 4, _LEAST_CURVATURE_PER_RAD2 * typical[1] / 2 + 1e-9])
+        error_rad, half_spread_rad2 = self._sizes()
+        least_slope = _LEAST_SLOPE_PER_RAD * error_rad / 2  # a quarter of the variance for each
+        least_bias = _LEAST_CURVATURE_PER_RAD2 * half_spread_rad2
+        least = np.column_stack([*[least_slope] * 4, least_bias])
         wavelength = builder.points.wavelength_nm[:, None] / WAVELENGTH_SCALE_NM
         sources, targets = neighbours.estimated, neighbours.shared
         share(mean, variance, sources, targets, geometry, results.level, wavelength, least)
@@ -109,8 +110,7 @@ class _AngularEffects:
         if not where.any():
             return
         builder, row = self._builder, self._angles_row
-        traces = (np.einsum("nii->n", each)[row] for each in (self._errors, self._spread))
-        error_rad, half_spread_rad2 = np.sqrt(next(traces)), next(traces) / 2
+        error_rad, half_spread_rad2 = self._sizes()
         if not self._averages:
             error_rad = np.sqrt(self._errors[row, 0, 0])
         slope = limit.slope_per_rad()
@@ -122,6 +122,11 @@ class _AngularEffects:
             builder.add_bound(effect, bias / math.sqrt(3), where & np.isfinite(bias))
             large = limits.LARGE_CURVATURE_PER_RAD2 * half_spread_rad2
             builder.mark_gap(effect, where & np.isnan(bias), large)
+
+    def _sizes(self) -> tuple[Floats, Floats]:
+        """Return at each point the rms angular error, and half the variance of the rays."""
+        errors, spread = (np.einsum("nii->n", each) for each in (self._errors, self._spread))
+        return np.sqrt(errors)[self._angles_row], spread[self._angles_row] / 2
 
     def _derivatives(self, rows: Ints, others: Ints) -> Estimate:
         """Estimate the derivatives of ln f at some points, from those `others` (N, M)."""

@@ -44,7 +44,8 @@ def share(
         group: A number for each point.
         level: The result f at each point, above zero.
         coordinates: What the remainder varies with (N, D), in units of its correlation length.
-        least_size: For each quantity, a size that it may have although the sources show none.
+        least_size: A size that each quantity may have although the sources show none: (F,), or
+            (N, F) and equal within a group.
     """
     if not targets.any():
         return
@@ -58,7 +59,8 @@ def share(
     # A source that is much less certain than the best says little about the size.
     least_error = np.where(present[:, None], errors, np.inf).min(axis=-1, keepdims=True)
     trust = present[:, None] / (errors + least_error + 1e-30)
-    size_squared = np.sum(trust * (values**2 + errors), -1) / trust.sum(-1) + least_size**2
+    size_squared = np.sum(trust * (values**2 + errors), -1) / trust.sum(-1)
+    size_squared += np.broadcast_to(least_size, mean.shape)[rows[:, 0]] ** 2
     pairs = present[:, :, None] & present[:, None]
     linear = (ratio[:, :, None] * ratio[:, None] + _BODY_REL**2) * pairs
     smooth = _correlation(coordinates[rows], coordinates[rows]) * pairs

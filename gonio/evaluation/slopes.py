@@ -87,10 +87,10 @@ def angular_derivatives(
         slow = _slow_correlation(beams[rows])
         return [slow] if spread is None else [*_lobe_correlations(beams[rows]), slow]
 
-    stencils = stencils.reshape(len(angles_deg), 5, -1)
+    flat = stencils.reshape(len(angles_deg), 5, -1)
     if spread is None:
-        return infer(_BEAM_MODELS, correlations, stencils, differences)
-    return infer(_MODELS, correlations, stencils, differences, -_log_cosines(beams).sum(axis=-1))
+        return infer(_BEAM_MODELS, correlations, flat, differences)
+    return infer(_MODELS, correlations, flat, differences, -_log_cosines(beams).sum(axis=-1))
 
 
 def _log_cosines(beams: Floats) -> Floats:

@@ -70,7 +70,7 @@ def spectral_slopes(
     observed = _from_points(builder, results, standard, rows, neighbours.rows[rows])
     _use_channels(builder, results, rows, observed)
     ratio = _derivatives(observed.offsets_nm, observed.ratio)
-    source_slope, source_variance = _source_slopes(index.wavelength[rows], observed)
+    source_slope, source_variance = _source_slopes(observed)
 
     slope, log_curvature = ratio.mean.T
     sensitivity = np.column_stack([2 * (slope + source_slope), np.ones(len(rows))])
@@ -108,17 +108,17 @@ def _derivatives(offsets_nm: Floats, differences: Differences) -> Estimate:
     return infer(_MODELS, correlations, np.broadcast_to(_STENCIL, (size, 2, 2)), differences)
 
 
-def _source_slopes(wavelength: Ints, observed: _Observed) -> tuple[Floats, Floats]:
-    """Return Si′/Si and its variance. It is the same in every geometry, so is estimated once."""
-    present = observed.source.present
-    nearest_nm = np.where(present, np.abs(observed.offsets_nm), np.inf).min(axis=1)
-    order = np.lexsort((nearest_nm, wavelength))
-    known, first = np.unique(wavelength[order], return_index=True)
-    best, which = order[first], np.searchsorted(known, wavelength)
-    differences = Differences._make(each[best] for each in observed.source)
-    estimate = _derivatives(observed.offsets_nm[best], differences)
+def _source_slopes(observed: _Observed) -> tuple[Floats, Floats]:
+    """Return Si′/Si and its variance."""
+    # Rounded well within its noise, Si is the same in most geometries, and is fitted only once.
+    source = observed.source._replace(
+        value=observed.source.value.round(3) * observed.source.present
+    )
+    keys = np.column_stack([observed.offsets_nm * source.present, source.value])
+    _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    estimate = _derivatives(observed.offsets_nm[first], Differences._make(x[first] for x in source))
     variance = estimate.covariance[:, 0, 0].clip(0, _UNKNOWN_SOURCE_SLOPE_PER_NM**2)
-    return estimate.mean[which, 0], variance[which]
+    return estimate.mean[which.ravel(), 0], variance[which.ravel()]
 
 
 def _from_points(

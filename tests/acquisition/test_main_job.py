@@ -102,7 +102,12 @@ def test_live_and_later_evaluation_give_the_same_numbers(tmp_path):
 @pytest.mark.parametrize("order", ["as-listed", "fastest"])
 def test_a_result_that_is_not_provisional_never_changes(tmp_path, order):
     scan = scan_of(
-        "red-ceramic", ["0:45", "0:50", "0:80"], [590, 600, 900], readings=3, order=order
+        "red-ceramic",
+        ["0:45", "0:50", "0:80"],
+        [590, 600, 900],
+        readings=3,
+        order=order,
+        probes=True,
     )
     measurement = gonio.begin(scan, "rosi", tmp_path / "a.h5", simulate=True)
     seen = []

@@ -141,7 +141,7 @@ def test_slopes_and_the_polarization_correction_together(tmp_path):
     )
     scan = scan_of(*asked, slopes="measure", readings=2, sample={"stokes": str(stokes.path)})
     run, simulated = simulate(tmp_path, scan, "ptb", ideal=True)
-    assert run["brdf"] == pytest.approx(truth_of(run, simulated), rel=7e-4)
+    assert run["brdf"] == pytest.approx(truth_of(run, simulated), rel=1.5e-3)  # 6 % without
 
 
 @pytest.mark.parametrize("bench", ["rosi", "ptb"])

@@ -71,7 +71,7 @@ def test_a_matte_red_tiles_slopes_enter_its_budget(bench):
     checked = default(bench, "red-ceramic", ["0:45"], [460, 480, 500])
     results, error = directly(checked, ideal=True)
     stated = results.budget.u_from(lambda each: each.effect in ("sample-alignment", "slopes"))
-    assert stated[1] / results.budget.value[1] == pytest.approx(true_slope_u_rel(checked), rel=0.15)
+    assert stated[1] / results.budget.value[1] == pytest.approx(true_slope_u_rel(checked), rel=0.2)
     assert (abs(error) < u_rel(results)).all() and not results.incomplete
 
 

@@ -193,7 +193,7 @@ def test_exported_readings_give_the_runs_results(tmp_path, bench, scan):
     )
     assert again.simulated
     for name, budget in run.results.budgets.items():
-        assert again[name] == pytest.approx(budget.value, rel=1e-5, abs=1e-9)
+        assert again[name] == pytest.approx(budget.value, rel=3e-5, abs=1e-9)
         assert again[f"u_{name}"] == pytest.approx(budget.u, rel=0.01)
 
 

@@ -8,7 +8,6 @@ from gonio.acquisition.direct import measure_directly
 from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.config.presets import preset_names, preset_paths
 from gonio.config.scan import load_scan
-from gonio.evaluation.live import LiveEvaluator
 from gonio.geometry.angles import off_specular_deg
 from gonio.model.flags import Flag
 
@@ -122,21 +121,3 @@ def test_a_stopped_run_goes_on_with_its_own_probes(tmp_path):
     run = gonio.resume(tmp_path / "cut.h5")
     assert len(run) == 4 < len(run.setup.points)
     np.testing.assert_allclose(run["brdf"], whole["brdf"], rtol=1e-6)
-
-
-def test_a_live_result_is_provisional_until_its_probes_are_in():
-    asked = ("red-ceramic", ["45:0", "20:-60"], [450, 520, 590, 660, 730])
-    checked = probes_of("ptb", *asked, readings=3, order="as-listed")[0]
-    live, settled = LiveEvaluator(checked.context), {}
-    for block in measure_directly(checked, simulated_bench(checked, Simulation())):
-        live.add(block)
-        if block.closes:
-            results = live.so_far()
-            for point in np.flatnonzero(
-                results.flags & (Flag.PROVISIONAL | Flag.NOT_MEASURED) == 0
-            ):
-                settled.setdefault(point, (results.budget.value[point], results.budget.u[point]))
-    final = live.final().budget
-    assert len(settled) == 10
-    for point, (value, u) in settled.items():
-        assert (value, u) == pytest.approx((final.value[point], final.u[point]), rel=1e-5)

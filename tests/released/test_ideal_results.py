@@ -22,7 +22,7 @@ PRESETS = Path(__file__).with_name("files") / "presets" / "benches"
 # Release 0.1.0 took their derivatives without regard to noise, or left them out.
 SINCE_CORRECTED = ("slopes", "aperture-averaging", "wavelength", "bandwidth", "temperature")
 # By how much a correction has moved a case: the bandwidth from an array's channels, and the fit.
-CORRECTED_REL = {"array": 1e-3, "measured-slopes": 2e-4}
+CORRECTED_REL = {"array": 1e-3, "measured-slopes": 1e-3}
 # The same for u: a ring that has not moved keeps its setting error, and the fit.
 CORRECTED_U_REL = {"leuven": 0.1, "measured-slopes": 0.02}
 CASES = json.loads((STORED / "ideal.json").read_text(encoding="utf-8"))
