@@ -39,7 +39,8 @@ def bare_point_s():
 
 
 def block_s(bench, geometries, wavelengths_nm):
-    scan = {"sample": SAMPLE, "scan": {"geometries": geometries, "wavelengths_nm": wavelengths_nm}}
+    settings = {"geometries": geometries, "wavelengths_nm": wavelengths_nm}
+    scan = {"sample": SAMPLE, "scan": settings | {"probes": False}}  # their blocks are far shorter
     with tempfile.TemporaryDirectory() as folder:
         out, live = Path(folder) / "run.h5", lambda measurement: measurement.live.if_due()
         run, cpu_s, wall_s = timed(lambda: gonio.run(scan, bench, out, simulate=True, watch=live))

@@ -32,6 +32,7 @@ def averaged_signals(geometries, wavelengths):
         "scan": {
             "geometries": [[theta, 0, 0, 0] for theta in np.linspace(15, 70, geometries).tolist()],
             "wavelengths_nm": (450 + 2 * np.arange(wavelengths)).tolist(),
+            "probes": False,
         },
     }
     context, rng = gonio.check(scan, "ptb").context, np.random.default_rng(0)

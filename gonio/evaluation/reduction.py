@@ -213,9 +213,13 @@ class Reducer:
             ]
             ratio.drift_scale = 2 * math.sqrt(fraction * (1 - fraction))
             if Flag.NO_INCIDENT_LIGHT not in ratio.flags:
-                setting = self._setting_variance(*around)
-                pair = _IncidentPair(around[0].number, around[1].number, before, after, setting, [])
-                pairs.setdefault(before.row, pair).ratios.append(ratio)
+                if before.row not in pairs:
+                    first, last = around
+                    setting = self._setting_variance(first, last)
+                    pair = _IncidentPair(first.number, last.number, before, after, setting, [])
+                    pairs[before.row] = pair
+                pair = pairs[before.row]
+                pair.ratios.append(ratio)
                 if pair.changed_beyond(self._bench.procedure.max_drift_rel):
                     ratio.flags |= Flag.DRIFTED
         return ratio
