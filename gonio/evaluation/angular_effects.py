@@ -27,13 +27,14 @@ from gonio.evaluation.builder import EquationBuilder
 from gonio.evaluation.inference import Estimate
 from gonio.evaluation.neighbours import Neighbours, angular_neighbours
 from gonio.evaluation.preliminary import Preliminary
-from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, share
+from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, Quantities, share
 from gonio.evaluation.slopes import angular_derivatives
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.flags import Flag
 
 # An instrument's own profile has about −1 for the last term of b.
 _UNRESOLVED_BEYOND = 0.15
+_FOOT_WEIGHT = 3.0  # the neighbours lie about three standard deviations of the rays away
 _DIFFUSE_SR = 2.0  # more than any sample reaches without a lobe
 _LEAST_SLOPE_PER_RAD, _LEAST_CURVATURE_PER_RAD2 = 0.03, 0.1  # as a diffuse body has them
 _LEAST_ERROR_RAD = 1e-5  # keeps the slopes along directions in which no angle is uncertain
@@ -74,11 +75,11 @@ class _AngularEffects:
         # The slopes are scaled by the angular errors, so that their variances simply add up.
         scale = _square_root(self._errors)
         own_scale = scale[self._angles_row[rows]]
-        mean, variance = np.zeros((2, len(known), 5))
+        mean, variance, noise = found = Quantities.zeros(len(known), 5)
         mean[rows, :4] = np.einsum("nij,nj->ni", own_scale, estimate.mean[:, :4])
         scaled_covariance = own_scale @ estimate.covariance[:, :4, :4] @ own_scale
         variance[rows, :4] = np.einsum("nii->ni", scaled_covariance).clip(0)
-        mean[rows, 4], variance[rows, 4] = self._averaging_bias(rows, estimate)
+        mean[rows, 4], variance[rows, 4], noise[rows, 4] = self._averaging_bias(rows, estimate)
 
         unresolved = np.zeros(len(known), dtype=bool)
         unresolved[rows] = self._is_unresolved(rows, estimate)
@@ -91,7 +92,7 @@ class _AngularEffects:
         least = np.column_stack([*[least_slope] * 4, least_bias])
         wavelength = builder.points.wavelength_nm[:, None] / WAVELENGTH_SCALE_NM
         sources, targets = neighbours.estimated, neighbours.shared
-        share(mean, variance, sources, targets, geometry, results.level, wavelength, least)
+        share(found, sources, targets, geometry, results.level, wavelength, least)
 
         mean[unresolved], variance = 0, variance.clip(0, 1)
         inverse = np.linalg.inv(scale)[self._angles_row]
@@ -100,9 +101,9 @@ class _AngularEffects:
         builder.multiply_pointwise("slopes", 1.0, u_slopes, "slopes", known)
         builder.mark_bounded("slopes", known & ~neighbours.measured)
         if self._averages:
-            factor, u = np.exp(-mean[:, 4].clip(-1, 1)), np.sqrt(variance[:, 4])
-            effect = "aperture-averaging"
-            builder.multiply_pointwise("aperture_averaging", factor, factor * u, effect, known)
+            effect, factor = "aperture-averaging", np.exp(-mean[:, 4].clip(-1, 1))
+            whole, new = (each[:, 4] * factor**2 for each in (variance, noise))
+            builder.multiply_by_correction("aperture_averaging", factor, whole, new, effect, known)
             builder.mark_bounded(effect, known & ~neighbours.measured)
 
     def add_limits(self, where: Mask, limit: limits.Limits) -> None:
@@ -166,23 +167,28 @@ class _AngularEffects:
         )
         return np.asarray((curvature > _UNRESOLVED_BEYOND) | (collected > most))
 
-    def _averaging_bias(self, rows: Ints, estimate: Estimate) -> tuple[Floats, Floats]:
-        """Return b at some points, and its variance."""
+    def _averaging_bias(self, rows: Ints, estimate: Estimate) -> tuple[Floats, Floats, Floats]:
+        """Return b at some points, its variance, and the part of that from noise."""
         mean, spread = self._mean[self._angles_row[rows]], self._spread[self._angles_row[rows]]
         slopes, curvature = estimate.mean[:, :4], estimate.mean[:, 4]
         spread_slopes = np.einsum("nij,nj->ni", spread, slopes)
         of_slopes = np.sum(slopes * spread_slopes, axis=1) / 2
         bias = np.sum(mean * slopes, axis=1) + of_slopes + curvature
         sensitivity = np.column_stack([mean + spread_slopes, np.ones(len(rows))])
-        variance = np.einsum("ni,nij,nj->n", sensitivity, estimate.covariance, sensitivity).clip(0)
+        variance, noise = estimate.variances(sensitivity)
         variance += (np.einsum("nij,nji->n", spread, estimate.covariance[:, :4, :4]) / 2) ** 2
         # The terms of fourth order, which depend on the shapes of the lobe and of the apertures.
         variance += (
             np.abs(curvature) * (np.abs(curvature) + 2 * of_slopes) + of_slopes**2 / 4
         ) ** 2
+        # At the foot of a lobe, a small share of the light changes much faster than the whole. For
+        # a constant plus an exponential, the series goes on in powers of this ratio.
+        steepness = (of_slopes + curvature) ** 2 / np.maximum(of_slopes, 1e-12)
+        variance += (curvature.clip(0) * np.minimum(_FOOT_WEIGHT * steepness, 1)) ** 2
         # The correction amplifies the point's own noise, which is in the budget only once.
         amplified = -np.sum(sensitivity * estimate.own_weight, axis=1)
-        return bias, variance + 2 * amplified.clip(0) * self._results.noise_rel[rows] ** 2
+        added = 2 * amplified.clip(0) * self._results.noise_rel[rows] ** 2
+        return bias, variance + added, noise + added
 
 
 def _square_root(matrices: Floats) -> Floats:

@@ -121,6 +121,8 @@ def add_standard(builder: EquationBuilder) -> None:
     shared = Input.of(
         "standard", brdf, u_shared, unit="1/sr", correlation="full", effect="reference"
     )
+    u_rel = standard.table.interpolation_u_rel(angles, points.wavelength_nm)
+    builder.add_bound("reference-interpolation", u_rel, u_rel > 0)
     entry_by_point = np.arange(len(brdf))
     if not u_independent.any():
         builder.multiply(lambda x, rows: x(shared, entry_by_point[rows]))

@@ -218,6 +218,18 @@ class EquationBuilder:
         )
         self._multiply_by_input(quantity, entry_per_point(where), divide)
 
+    def multiply_by_correction(
+        self, name: str, value: Floats, variance: Floats, noise: Floats, effect: str, where: Mask
+    ) -> None:
+        """Multiply by a correction that was estimated from the run's own readings.
+
+        `noise` is the part of its `variance` that is new in each run. Repeated runs share the rest.
+        """
+        noise = np.minimum(noise, variance)
+        self.multiply_pointwise(name, value, np.sqrt(variance - noise), effect, where)
+        u, where = np.sqrt(noise) / value, where & (noise > 0)
+        self.multiply_pointwise(f"{name}_noise", 1.0, u, effect, where, type="A", scope="run")
+
     def _multiply_by_input(self, quantity: Input, entry: Ints, divide: bool) -> None:
         if divide:
             self.multiply(lambda x, rows: 1 / x(quantity, entry[rows]))

@@ -54,12 +54,23 @@ class Estimate(NamedTuple):
     Attributes:
         mean: The best estimates, shape (N, F).
         covariance: Their covariances, shape (N, F, F).
+        noise: The part of `covariance` that comes from the noise of the values, and so is new
+            each time that they are measured.
         own_weight: How they change with the point's own value, shape (N, F).
     """
 
     mean: Floats
     covariance: Floats
+    noise: Floats
     own_weight: Floats
+
+    def variances(self, sensitivity: Floats) -> tuple[Floats, Floats]:
+        """Return the variance of a weighted sum of the derivatives, and its part from noise."""
+        whole, noise = (
+            np.einsum("ni,nij,nj->n", sensitivity, each, sensitivity).clip(0)
+            for each in (self.covariance, self.noise)
+        )
+        return whole, noise
 
 
 def cauchy(squared_distance: Floats) -> Floats:
@@ -138,8 +149,10 @@ def _posterior(
     mean = np.einsum("hn,hnf->nf", weights, means)
     spread = means - mean
     covariances += spread[..., :, None] * spread[..., None, :]
+    gain = np.einsum("hn,hnmf->nmf", weights, gains)
     return Estimate(
         mean,
         np.einsum("hn,hnfg->nfg", weights, covariances),
-        -np.einsum("hn,hnmf->nf", weights, gains),
+        gain.swapaxes(1, 2) @ noise @ gain,
+        -gain.sum(axis=1),
     )

@@ -21,11 +21,11 @@ LARGE_SLOPE_PER_RAD, LARGE_CURVATURE_PER_RAD2 = 10.0, 100.0
 LARGE_SLOPE_PER_NM, LARGE_CURVATURE_PER_NM2 = 0.04, 0.002
 
 _SURFACE_SR = 0.025  # the BRDF of a rough surface near the normal, in 1/sr
-_AWAY_FROM_PEAK_DEG = 15.0  # of the half vector, so about 30° from the specular direction
+_AWAY_FROM_PEAK_DEG = 22.0  # of the half vector, so about 45° from the specular direction
 _LEAST_BODY_SR = 0.003  # a darker glossy sample may be a metal, which shows the tail of its peak
-# No sample reflects more than all, so one with this radiance factor away from the specular
-# direction has no room for a lobe or for an edge in its spectrum.
-_WHITE, _WHITE_UP_TO_DEG = (0.95, 1.1), 65.0
+# No sample reflects more than all. One with this radiance factor, where no lobe of a bright metal
+# could give as much, is a white diffuser, and has no room for an edge in its spectrum.
+_WHITE, _WHITE_UP_TO_DEG, _METAL_REFLECTANCE = (0.95, 1.1), 65.0, 0.92
 _NEUTRAL_NM = (430.0, 1300.0)  # whites turn dark in the ultraviolet, and have bands in the infrared
 _NEUTRAL_SLOPE_PER_NM, _NEUTRAL_CURVATURE_PER_NM2 = 1e-3, 5e-5
 
@@ -37,11 +37,15 @@ class Limits:
         self._points, self._value, self._quantity = points, value, context.quantity
         sample, angles = context.sample, points.angles_deg
         self._cosines = np.maximum(np.abs(np.cos(np.radians(angles[:, 0::2]))), 1e-3)  # (N, 2)
-        away = half_vector(angles)[:, 2] < np.cos(np.radians(_AWAY_FROM_PEAK_DEG))
-        white = (np.pi * value >= _WHITE[0]) & (np.pi * value <= _WHITE[1]) & away
+        finish, colour = (sample.finish, sample.colour) if sample else (None, None)
+        upright = half_vector(angles)[:, 2]
+        # Facets with Gaussian slopes give most where their rms slope is the half vector's tilt.
+        spread = 4 * np.e * self._cosines.prod(axis=1) * upright**2 * (1 - upright**2)
+        white = (np.pi * value >= _WHITE[0]) & (np.pi * value <= _WHITE[1])
+        white &= np.pi * value * spread > _METAL_REFLECTANCE
         white &= self._cosines.min(axis=1) >= np.cos(np.radians(_WHITE_UP_TO_DEG))
         white &= context.quantity.has_radiance_factor
-        finish, colour = (sample.finish, sample.colour) if sample else (None, None)
+        away = upright < np.cos(np.radians(_AWAY_FROM_PEAK_DEG))
         off_peak = (finish == "glossy") & away & (value > _LEAST_BODY_SR)
         self._diffuse: Mask = (
             white | off_peak | (finish == "matte")

@@ -30,7 +30,7 @@ from gonio.config.fields import InputEstimate
 from gonio.evaluation.builder import EquationBuilder, entry_per_point, with_neutral
 from gonio.evaluation.limits import Limits
 from gonio.evaluation.preliminary import Preliminary
-from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, share
+from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, Quantities, share
 from gonio.geometry.frames import s_angles_deg
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.blocks import RETARDER_ANGLES_DEG
@@ -71,17 +71,18 @@ def add_detector_polarization(
     if not senses.any():
         return
     if builder.context.stokes is None:
-        m0, u_m0, known = _probed_m0(builder, results, p2, senses)
+        (m0, variance, noise), known = _probed_m0(builder, results, p2, senses)
     else:
-        m0, u_m0, known = np.zeros(len(points)), np.zeros(len(points)), senses
+        (m0, variance, noise), known = np.zeros((3, len(points))), senses
         s1, s2 = builder.context.stokes.at(points.angles_deg[known], points.wavelength_nm[known]).T
         m0[known] = -(s1 * np.cos(rotation_rad[known]) - s2 * np.sin(rotation_rad[known]))
     for name, where in builder.detector_masks.items():
         if (where & known).any():
             _multiply_by_fpol(builder, name, p2, u_p2, m0, where & known)
     size = np.hypot(p2, u_p2)
-    u = size * u_m0 / (1 - p2 * m0)
-    builder.multiply_pointwise("reflected_polarization", 1.0, u, "polarization", known & (u > 0))
+    variance, noise = (each * (size / (1 - p2 * m0)) ** 2 for each in (variance, noise))
+    name, ones, where = "reflected_polarization", np.ones(len(points)), known & (variance > 0)
+    builder.multiply_by_correction(name, ones, variance, noise, "polarization", where)
     largest = size * _largest_m0(builder, limit, size)
     u = largest / np.maximum(1 - largest, 0.1) / math.sqrt(3)
     builder.add_bound("polarization", u, senses & ~known)
@@ -98,18 +99,19 @@ def _largest_m0(builder: EquationBuilder, limit: Limits, p2: Floats) -> Floats:
 
 def _probed_m0(
     builder: EquationBuilder, results: Preliminary, p2: Floats, wanted: Mask
-) -> tuple[Floats, Floats, Mask]:
-    """Return M0 and its uncertainty from the probes, and where among `wanted` they are known."""
+) -> tuple[Floats, Mask]:
+    """Return M0 from the probes with its variance and noise (3, N), and where it is known."""
     points, geometry = builder.points, builder.index.geometry
     probes = np.flatnonzero((points.polarization == ANALYZED) & points.requested[builder.parent])
     parents = builder.parent[probes]
     ratio = results.value[probes] / results.level[parents]
     u_ratio = results.level[probes] / results.level[parents]
     u_ratio *= np.hypot(results.noise_rel[probes], results.noise_rel[parents])
-    m0, variance = np.zeros((2, len(points), 1))
+    m0, variance, noise = found = Quantities.zeros(len(points), 1)
     ratio = ratio.clip(0, 2 / (1 + p2[parents]))  # M0 lies between −1 and 1
     m0[parents, 0] = (1 - ratio) / (1 - ratio * p2[parents])
     variance[parents, 0] = np.minimum(u_ratio / (1 - ratio * p2[parents]) ** 2, 1) ** 2
+    noise[:] = variance
     sources = np.zeros(len(points), dtype=bool)
     sources[parents] = True
     known = wanted & np.isin(geometry, geometry[parents])
@@ -117,8 +119,8 @@ def _probed_m0(
     for _ in range(3):  # M0 is linear in 1/f, and f itself needs the correction
         level = results.level / (1 - p2 * m0[:, 0].clip(-1, 1))
         least = np.array([_LEAST_M0])
-        share(m0, variance, sources, known & ~sources, geometry, level, wavelength, least)
-    return m0[:, 0].clip(-1, 1), np.sqrt(variance[:, 0].clip(0, 1)), known
+        share(found, sources, known & ~sources, geometry, level, wavelength, least)
+    return np.array(found)[..., 0].clip(-1, 1), known
 
 
 def _multiply_by_fpol(

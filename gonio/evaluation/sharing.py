@@ -12,6 +12,8 @@ from them where there are enough, so a sample that does not follow the model get
 uncertainty. With one point, the uncertainty spans both α = 0 and β = 0.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gonio.evaluation.inference import cauchy
@@ -24,9 +26,27 @@ _REMAINDERS_REL, _REMAINDER_PRIOR = np.array([0.02, 0.1, 0.5]), np.array([0.7, 0
 _POINTS_AT_ONCE = 5000  # limits the memory
 
 
+class Quantities(NamedTuple):
+    """F quantities at each of N points. Each array is (N, F).
+
+    Attributes:
+        mean: The estimates.
+        variance: Their variances.
+        noise: The part of those that is new in each run.
+    """
+
+    mean: Floats
+    variance: Floats
+    noise: Floats
+
+    @classmethod
+    def zeros(cls, points: int, quantities: int) -> "Quantities":
+        """Return arrays to be filled in."""
+        return cls(*np.zeros((3, points, quantities)))
+
+
 def share(
-    mean: Floats,
-    variance: Floats,
+    quantities: Quantities,
     sources: Mask,
     targets: Mask,
     group: Ints,
@@ -37,8 +57,7 @@ def share(
     """Fill in F quantities at the points `targets`, from those at the `sources` of their group.
 
     Args:
-        mean: The estimates (N, F), which are changed in place.
-        variance: Their variances, likewise.
+        quantities: The estimates, which are changed in place.
         sources: The points to take them from: in the group of each target one or more, but few.
         targets: The points to fill in. They may be sources too, and then gain from the others.
         group: A number for each point.
@@ -49,13 +68,14 @@ def share(
     """
     if not targets.any():
         return
+    mean, variance, _ = quantities
     groups, target_group = np.unique(group[targets], return_inverse=True)
     rows, present = _by_group(sources, group, groups)
     count = present.sum(axis=1, keepdims=True)
     typical = np.exp(np.sum(np.log(level[rows]) * present, axis=1, keepdims=True) / count)
     ratio = typical / level[rows]  # (G groups, K sources)
     # From here on the axes are group, quantity and source.
-    values, errors = (np.moveaxis(each[rows], 2, 1) * present[:, None] for each in (mean, variance))
+    values, errors, noises = (np.moveaxis(x[rows], 2, 1) * present[:, None] for x in quantities)
     # A source that is much less certain than the best says little about the size.
     least_error = np.where(present[:, None], errors, np.inf).min(axis=-1, keepdims=True)
     trust = present[:, None] / (errors + least_error + 1e-30)
@@ -86,6 +106,7 @@ def share(
         # The sources' errors are partly noise and partly common, so take the worse of the two.
         carried = weights * np.sqrt(errors[its])
         carried_variance = np.maximum(carried.sum(axis=-1) ** 2, np.sum(carried**2, axis=-1))
+        quantities.noise[at] = np.sum(weights**2 * noises[its], axis=-1)
         mean[at] = np.sum(weights * values[its], axis=-1)
         variance[at] = np.maximum(missed, 0) * size_squared[its] + carried_variance
 

@@ -44,7 +44,7 @@ def add_spectral_effects(
     """Add the factors for the wavelength, the bandwidth and the temperature."""
     points = builder.points
     neighbours = spectral_neighbours(builder.context, points, builder.index, builder.by_array)
-    slopes = SpectralSlopes(*np.zeros((5, len(points))))
+    slopes = SpectralSlopes(*np.zeros((6, len(points))))
     if neighbours.known.any():
         slopes = spectral_slopes(builder, neighbours, results, standard_at(builder)[:, 0])
     effects = _SpectralEffects(builder, slopes, neighbours.known, neighbours.measured, limit)
@@ -124,12 +124,15 @@ class _SpectralEffects:
         variance = moment_nm2**2 * slopes.curvature_variance + (moment_nm2 * steepness) ** 4
         if builder.bench.optics.bandwidth_correction:
             # The correction amplifies the point's own noise, which is in the budget only once.
-            variance += 2 * (-moment_nm2 * slopes.own_weight).clip(0) * noise_rel**2
+            added = 2 * (-moment_nm2 * slopes.own_weight).clip(0) * noise_rel**2
+            variance, noise = variance + added, moment_nm2**2 * slopes.curvature_noise + added
             factor, bounded = 1 - bias, self._coarse
         else:
-            variance += bias**2
+            variance, noise = variance + bias**2, np.zeros_like(bias)
             factor, bounded = np.ones_like(bias), self._known
-        builder.multiply_pointwise("bandwidth", factor, np.sqrt(variance), "bandwidth", self._known)
+        builder.multiply_by_correction(
+            "bandwidth", factor, variance, noise, "bandwidth", self._known
+        )
         builder.mark_bounded("bandwidth", bounded)
         of_standard = np.abs(self._standard_curvature) + self._standard_slope**2
         limit = self._limit.curvature_per_nm2() + math.sqrt(3) * of_standard

@@ -1,7 +1,7 @@
 """The slope and curvature of the results against wavelength, each with its uncertainty.
 
 They come from neighbouring wavelengths and probes at the same place, or from an array's other
-channels (see `inference`). A point that has neither takes them from other geometries (see
+channels (see `spectrum_models`). A point that has neither takes them from other geometries (see
 `sharing`), or else from the coarse spectrum, which leaves them much less certain.
 
 A wavelength error and a bandwidth act on the signal ratio ρ = Sr/Si. On a relative bench that is
@@ -14,22 +14,16 @@ import numpy as np
 
 from gonio.config.resolution import probe_step_nm
 from gonio.evaluation.builder import EquationBuilder
-from gonio.evaluation.inference import Differences, Estimate, Models, cauchy, infer
+from gonio.evaluation.inference import Differences, Estimate
 from gonio.evaluation.neighbours import Neighbours, evenly
 from gonio.evaluation.preliminary import Preliminary
-from gonio.evaluation.sharing import share
+from gonio.evaluation.sharing import Quantities, share
+from gonio.evaluation.spectrum_models import infer_spectrum
 from gonio.geometry.angles import half_vector
 from gonio.model.arrays import Floats, Ints
 
 _STEP_NM = 0.25  # of the finite differences that stand for derivatives
 _STENCIL = np.array([[0.5 / _STEP_NM, -0.5 / _STEP_NM], [_STEP_NM**-2, _STEP_NM**-2]])
-# Correlation lengths: the bands of a rare earth, the edge of a pigment, and a gentle colour.
-_WIDTHS_NM, _WIDTH_PRIOR = (12.0, 45.0, 150.0), (0.004, 0.3, 0.7)
-_STRENGTHS = 0.002 * 4.0 ** np.arange(6)  # standard deviations of the logarithm
-_MODELS = Models(
-    np.vstack([np.outer(_STRENGTHS, part) for part in np.eye(len(_WIDTHS_NM))]),
-    np.repeat(_WIDTH_PRIOR, len(_STRENGTHS)),
-)
 _SOURCE_NOISE_REL = 2e-3  # between the incident signals of two wavelengths, mostly from drift
 _UNKNOWN_SOURCE_SLOPE_PER_NM = 0.01
 _LEAST_SLOPE_PER_NM, _LEAST_CURVATURE_PER_NM2 = 5e-5, 1e-6
@@ -44,6 +38,7 @@ class SpectralSlopes(NamedTuple):
         slope_variance: Its variance.
         curvature: ρ″/ρ + 2 (ρ′/ρ) Si′/Si per nm², which the bandwidth acts on.
         curvature_variance: Its variance.
+        curvature_noise: The part of that which is new in each run.
         own_weight: How `curvature` changes with the logarithm of the point's own result.
     """
 
@@ -51,6 +46,7 @@ class SpectralSlopes(NamedTuple):
     slope_variance: Floats
     curvature: Floats
     curvature_variance: Floats
+    curvature_noise: Floats
     own_weight: Floats
 
 
@@ -75,11 +71,10 @@ def spectral_slopes(
     slope, log_curvature = ratio.mean.T
     sensitivity = np.column_stack([2 * (slope + source_slope), np.ones(len(rows))])
     slope_variance = ratio.covariance[:, 0, 0].clip(0)
-    curvature_variance = np.einsum("ni,nij,nj->n", sensitivity, ratio.covariance, sensitivity).clip(
-        0
-    )
+    curvature_variance, curvature_noise = ratio.variances(sensitivity)
     curvature_variance += 4 * (slope**2 + slope_variance) * source_variance + 3 * slope_variance**2
-    mean, variance = np.zeros((2, len(standard), 2))
+    mean, variance, noise = found = Quantities.zeros(len(standard), 2)
+    noise[rows, 1] = curvature_noise
     mean[rows] = np.column_stack([slope, log_curvature + slope * (slope + 2 * source_slope)])
     variance[rows] = np.column_stack([slope_variance, curvature_variance])
     own_weight = np.zeros(len(standard))
@@ -91,21 +86,16 @@ def spectral_slopes(
         geometry = half_vector(index.places.angles_deg)[index.place] / _HALF_VECTOR_SCALE
         least = np.array([_LEAST_SLOPE_PER_NM, _LEAST_CURVATURE_PER_NM2])
         level = results.level
-        share(mean, variance, sources, neighbours.shared, index.wavelength, level, geometry, least)
-    return SpectralSlopes(mean[:, 0], variance[:, 0], mean[:, 1], variance[:, 1], own_weight)
+        share(found, sources, neighbours.shared, index.wavelength, level, geometry, least)
+    return SpectralSlopes(
+        mean[:, 0], variance[:, 0], mean[:, 1], variance[:, 1], noise[:, 1], own_weight
+    )
 
 
 def _derivatives(offsets_nm: Floats, differences: Differences) -> Estimate:
     """Estimate the first and the second derivative from differences at these offsets (N, M)."""
-    size = len(offsets_nm)
-    stencil_nm = np.broadcast_to([_STEP_NM, -_STEP_NM], (size, 2))
-    places_nm = np.column_stack([np.zeros(size), offsets_nm * differences.present, stencil_nm])
-
-    def correlations(rows: slice) -> list[Floats]:
-        squares = (places_nm[rows, :, None] - places_nm[rows, None]) ** 2
-        return [cauchy(squares / width_nm**2) for width_nm in _WIDTHS_NM]
-
-    return infer(_MODELS, correlations, np.broadcast_to(_STENCIL, (size, 2, 2)), differences)
+    stencil_nm = np.broadcast_to([_STEP_NM, -_STEP_NM], (len(offsets_nm), 2))
+    return infer_spectrum(offsets_nm, differences, stencil_nm, _STENCIL)
 
 
 def _source_slopes(observed: _Observed) -> tuple[Floats, Floats]:

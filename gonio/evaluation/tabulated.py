@@ -4,11 +4,14 @@ They are interpolated in wavelength by PCHIP, a piecewise cubic that does not ov
 never extrapolated, and never interpolated between geometries.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gonio.errors import RefusedError
+from gonio.evaluation.spectrum_models import interpolation_u_rel
 from gonio.geometry.angles import Geometry, directions
-from gonio.model.arrays import Floats
+from gonio.model.arrays import Floats, Ints
 
 
 def geometry_keys(angles_deg: Floats) -> list[tuple[float, ...]]:
@@ -51,6 +54,22 @@ class TabulatedSpectra:
             RefusedError: The table lacks a geometry, or a wavelength is outside its range.
         """
         found = np.empty((len(wavelength_nm), self.columns.shape[1]))
+        for points, known_nm, values in self._spectra(angles_deg):
+            found[points] = self._interpolated(known_nm, values, wavelength_nm[points], hold_ends)
+        return found
+
+    def interpolation_u_rel(self, angles_deg: Floats, wavelength_nm: Floats) -> Floats:
+        """Return the relative uncertainty of the first column at N points, from interpolating."""
+        found = np.empty(len(wavelength_nm))
+        for points, known_nm, values in self._spectra(angles_deg):
+            held_nm = wavelength_nm[points].clip(known_nm[0], known_nm[-1])
+            wanted_nm, which = np.unique(held_nm, return_inverse=True)
+            used = self._interpolated(known_nm, values, wanted_nm, True)[:, 0]
+            found[points] = interpolation_u_rel(known_nm, values[:, 0], wanted_nm, used)[which]
+        return found
+
+    def _spectra(self, angles_deg: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Yield for each geometry its points, and the table's wavelengths and values for it."""
         # Points come view by view, so equal geometries form a few long stretches.
         starts = np.flatnonzero(np.diff(angles_deg, axis=0, prepend=np.nan).any(axis=1))
         spans: dict[tuple[float, ...], list[range]] = {}
@@ -62,18 +81,20 @@ class TabulatedSpectra:
             if key not in self._rows:
                 geometry = Geometry(*angles_deg[points[0]])
                 raise RefusedError(f"{self.name}: has no values for the geometry {geometry}")
-            found[points] = self._spectrum(self._rows[key], wavelength_nm[points], hold_ends)
-        return found
+            rows = self._rows[key]
+            known_nm, slot, counts = np.unique(
+                self.wavelength_nm[rows], return_inverse=True, return_counts=True
+            )
+            values = np.zeros((len(known_nm), self.columns.shape[1]))
+            np.add.at(values, slot, self.columns[rows] / counts[slot, None])
+            yield points, known_nm, values
 
-    def _spectrum(self, rows: list[int], wanted_nm: Floats, hold_ends: bool) -> Floats:
+    def _interpolated(
+        self, known_nm: Floats, values: Floats, wanted_nm: Floats, hold_ends: bool
+    ) -> Floats:
         """Interpolate the rows of one geometry."""
         from scipy.interpolate import PchipInterpolator
 
-        known_nm, slot, counts = np.unique(
-            self.wavelength_nm[rows], return_inverse=True, return_counts=True
-        )
-        values = np.zeros((len(known_nm), self.columns.shape[1]))
-        np.add.at(values, slot, self.columns[rows] / counts[slot, None])
         if hold_ends:
             wanted_nm = wanted_nm.clip(known_nm[0], known_nm[-1])
         outside = ~((wanted_nm >= known_nm[0] - 1e-6) & (wanted_nm <= known_nm[-1] + 1e-6))

@@ -75,6 +75,7 @@ EFFECTS = {
     "linearity": "Non-linearity within a range",
     "spectral-stray-light": "Spectral stray light",
     "signature": "Instrument signature",
+    "reference-interpolation": "Interpolation of the standard's certificate",
     "source-polarization": "Polarization of the source",
     "sample-height": "Height of the sample's face",
     "temperature": "Temperature of the sample",
@@ -87,7 +88,7 @@ ADDED_EFFECTS = frozenset(list(EFFECTS)[list(EFFECTS).index("dark") :]) - {"sour
 
 _ANGULAR_CURE = (
     'measure with probes = true and slopes other than "none", or state finish = "matte" under '
-    "[sample] if it is; a glossy sample needs probes within 30° of the specular direction"
+    "[sample] if it is; a glossy sample needs probes within 45° of the specular direction"
 )
 _SPECTRAL_CURE = (
     "measure with probes = true or at neighbouring wavelengths, or state "

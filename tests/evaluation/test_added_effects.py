@@ -248,3 +248,23 @@ def test_a_tilted_mirrors_beam_may_miss_the_aperture(bench, may_miss):
     results, _ = directly(gonio.check(scan, bench), ideal=True)
     found = [line.u for line in results.budget.lines(0) if line.input == "beam_clipping"]
     assert (sum(found) > 0.003) == may_miss
+
+
+@pytest.mark.parametrize(("tile", "step_nm"), [("Red", 50), ("Red", 20), ("White", 50)])
+def test_a_coarse_certificate_is_uncertain_between_its_rows(tmp_path, data, tile, step_nm):
+    header, *lines = (data / "tiles" / "RepresentativeBCRA.csv").read_text().splitlines()
+    table = np.loadtxt(lines, delimiter=",")[:, [0, header.split(",").index(tile)]]
+
+    def checked(rows):
+        path = tmp_path / f"{len(rows)}.csv"
+        np.savetxt(path, rows, "%g", ",", header="wavelength_nm,radiance_factor", comments="")
+        reference = REFERENCE | {"certificate": path, "u_rel": 0.002, "k": None}
+        scan = scan_of(wavelengths_nm=range(390, 671, 10), reference=reference, readings=2)
+        return gonio.check(scan, "csic")
+
+    whole, coarse = checked(table), checked(table[:: step_nm // 10])
+    exact, _ = directly(whole, ideal=True)
+    results, _ = directly(whole, ideal=True, evaluated_as=coarse)
+    missed = abs(results.budget.value / exact.budget.value - 1)
+    assert missed.max() > 0.015 and "reference-interpolation" not in exact.bounded
+    assert np.mean(missed < 2 * results.budget.u / results.budget.value) > 0.9

@@ -9,11 +9,13 @@ import pytest
 import gonio
 from gonio.acquisition.simulating import Simulation, simulated_bench
 from gonio.config.presets import load_bench, preset_paths
+from gonio.evaluation.combining import Repetition, difference
 from gonio.evaluation.limits import Limits
 from gonio.model.flags import UNRELIABLE, Flag
 from gonio.simulators.optics import built_in
 from gonio.simulators.quantities import mueller_matrices
 
+from helpers.readings_tables import bracket, evaluated
 from helpers.running import REFERENCE, bench_with, directly, scan_of
 
 
@@ -187,6 +189,7 @@ def test_the_ratio_of_ranges_does_not_clear_the_linearity_within_one(tmp_path):
         ("grey-ptfe", "0:45", {"finish": "matte", "colour": "neutral"}, set()),
         ("red-ceramic", "0:45", {"finish": "matte", "colour": "coloured"}, {"wavelength"}),
         ("satin", "0:45", {"finish": "glossy", "colour": "neutral"}, set()),
+        ("aluminium-facets", "45:-80", {"finish": "glossy", "colour": "neutral"}, {"slopes"}),
         ("satin", "45:-55", {"finish": "glossy", "colour": "neutral"}, {"slopes"}),
         ("ptfe", "0:45", {"fluorescent": True}, {"fluorescence"}),
     ],
@@ -218,3 +221,33 @@ def test_the_limits_for_a_matte_sample_hold_at_any_geometry(sample):
         slope = np.log(true(step_deg)[:, 0] / true(-step_deg)[:, 0]) / np.radians(0.02)
         assert (abs(slope) < limits.slope_per_rad()).all()
     assert (np.hypot(stokes[:, 1], stokes[:, 2]) / stokes[:, 0] < limits.polarization()).all()
+
+
+def test_the_flank_of_a_rough_metal_is_not_taken_for_a_white_diffuser(tmp_path):
+    # By hand, facets of rms slope 0.2 and reflectance 0.92 have β = 1.0 at 0:32.
+    rough, white = (
+        evaluated(tmp_path, bracket(8.3e-4 * np.cos(np.radians(theta_r)), (0, 0, theta_r, 0)))
+        for theta_r in (32, 45)
+    )
+    assert rough["radiance_factor"] == pytest.approx(1, abs=0.01)
+    assert "slopes" in rough["incomplete"][0] and not white["incomplete"][0]
+
+
+def test_the_foot_of_a_narrow_lobe_in_a_dense_cut():
+    checked = default(
+        "ptb", "satin", [f"70,0:70,{phi}" for phi in range(164, 175)], [560], readings=2
+    )
+    results, error = directly(checked, ideal=True)
+    trusted = results.flags & UNRELIABLE == 0
+    assert trusted.sum() > 5 and (abs(error) < 1.5 * u_rel(results))[trusted].all()
+
+
+def test_the_noise_of_probes_is_new_in_each_run():
+    checked = default("ptb", "black", ["45:-60"], [400])
+    first, second = (Repetition(directly(checked, seed)[0], 0) for seed in (1, 2))
+
+    def of_probes(budget):
+        return budget.u_from(lambda each: each.name.startswith("reflected_polarization"))
+
+    each = [of_probes(run.results.budget) for run in (first, second)]
+    assert of_probes(difference(first, second)) == pytest.approx(np.hypot(*each), rel=0.01)
