@@ -34,6 +34,8 @@ from gonio.model.flags import Flag
 
 # An instrument's own profile has about −1 for the last term of b.
 _UNRESOLVED_BEYOND = 0.15
+_LARGEST_CORRECTION, _WEAK_REL = 0.5, 0.2
+_OTHER_SHAPES = 1.6  # how much larger the fourth order is for a disc or a long spot, as simulated
 _FOOT_WEIGHT = 3.0  # the neighbours lie about three standard deviations of the rays away
 _DIFFUSE_SR = 2.0  # more than any sample reaches without a lobe
 _LEAST_SLOPE_PER_RAD, _LEAST_CURVATURE_PER_RAD2 = 0.03, 0.1  # as a diffuse body has them
@@ -83,6 +85,9 @@ class _AngularEffects:
 
         unresolved = np.zeros(len(known), dtype=bool)
         unresolved[rows] = self._is_unresolved(rows, estimate)
+        # A correction that may be half the value is beyond its series. A weak value says so itself.
+        is_wild = np.hypot(mean[:, 4], np.sqrt(variance[:, 4])) > _LARGEST_CORRECTION
+        unresolved |= is_wild & (results.noise_rel < _WEAK_REL)
         geometry = builder.index.geometry
         unresolved |= neighbours.shared & np.isin(geometry, geometry[unresolved])
         builder.flags[unresolved] |= Flag.UNRESOLVED_PEAK
@@ -177,10 +182,11 @@ class _AngularEffects:
         sensitivity = np.column_stack([mean + spread_slopes, np.ones(len(rows))])
         variance, noise = estimate.variances(sensitivity)
         variance += (np.einsum("nij,nji->n", spread, estimate.covariance[:, :4, :4]) / 2) ** 2
-        # The terms of fourth order, which depend on the shapes of the lobe and of the apertures.
-        variance += (
-            np.abs(curvature) * (np.abs(curvature) + 2 * of_slopes) + of_slopes**2 / 4
-        ) ** 2
+        # The terms of fourth order, which depend on the shapes of the lobe and of the apertures. A
+        # Gaussian lobe behind a Gaussian aperture has |T| (|T| + 2 G) for the last two terms G and
+        # T.
+        fourth_order = np.abs(curvature) * (np.abs(curvature) + 2 * of_slopes) + of_slopes**2 / 4
+        variance += (_OTHER_SHAPES * fourth_order) ** 2
         # At the foot of a lobe, a small share of the light changes much faster than the whole. For
         # a constant plus an exponential, the series goes on in powers of this ratio.
         steepness = (of_slopes + curvature) ** 2 / np.maximum(of_slopes, 1e-12)

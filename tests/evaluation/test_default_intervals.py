@@ -234,9 +234,8 @@ def test_the_flank_of_a_rough_metal_is_not_taken_for_a_white_diffuser(tmp_path):
 
 
 def test_the_foot_of_a_narrow_lobe_in_a_dense_cut():
-    checked = default(
-        "ptb", "satin", [f"70,0:70,{phi}" for phi in range(164, 175)], [560], readings=2
-    )
+    cut = [f"70,0:70,{phi}" for phi in range(164, 175)]
+    checked = default("ptb", "satin", cut, [560], readings=2, sample={"size_mm": 75})
     results, error = directly(checked, ideal=True)
     trusted = results.flags & UNRELIABLE == 0
     assert trusted.sum() > 5 and (abs(error) < 1.5 * u_rel(results))[trusted].all()
