@@ -93,6 +93,9 @@ def _states_of_few(context: Context) -> dict[str, set[str]]:
         masks = [results.bounded, results.incomplete, results.not_evaluated]
         by_point = np.select([each.get(effect, few.view < 0) for each in masks], [1, 2, 3], 0)
         states[effect] = {_STATES[number] for number in by_point.tolist()}
+    detectors = [context.bench.detectors[name] for name in few.detector.tolist()]
+    if any(each.dark_flicker_a or each.u_dark_drift_a_per_h for each in detectors):
+        states.setdefault("dark", set()).add("measured")  # the made-up readings have no darks
     return states
 
 

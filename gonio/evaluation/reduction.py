@@ -255,7 +255,8 @@ class Reducer:
             weights = 1 / (noise + np.median(noise) + 1e-20)
             weights /= weights.sum()
             duration_s = float(weights @ [pair.duration_s for pair in cluster])
-            explained = float(weights**2 @ noise) + cluster[0].setting_variance
+            # One observation cannot tell a drift from setting errors of up to twice their u.
+            explained = float(weights**2 @ noise) + 4 * cluster[0].setting_variance
             estimator.add(float(weights @ change), explained, duration_s)
             for pair in cluster:
                 for ratio in pair.ratios:

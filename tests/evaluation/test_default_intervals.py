@@ -19,7 +19,7 @@ from helpers.readings_tables import bracket, evaluated
 from helpers.running import REFERENCE, bench_with, directly, scan_of
 
 
-def default(bench, sample, geometries, wavelengths_nm=(550,), **settings):
+def default(bench, sample, geometries, wavelengths_nm=(550,), /, **settings):
     if load_bench(bench).is_relative:
         settings.setdefault("reference", REFERENCE)
     scan = scan_of(sample, geometries, wavelengths_nm, **{"probes": True} | settings)
