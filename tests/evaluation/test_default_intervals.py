@@ -101,6 +101,14 @@ def test_a_lone_point_on_the_red_edge_has_its_slope(bench):
     assert -line.contribution / line.u == pytest.approx(0.035, abs=0.002)
 
 
+def test_a_bandwidth_that_is_not_corrected_counts_in_full():
+    # By hand, as above: the curvature is 0.66 × 0.182 × 0.522/13² per nm², over β = 0.268. Times
+    # (14 nm)²/12 for the triangular band, that is 2.3 %. The lamp's rise across the band adds some.
+    results, error = directly(default("rosi", "red-ceramic", ["0:45"], [590]), ideal=True)
+    stated = results.budget.u_of_effect("bandwidth") / results.budget.value
+    assert 0.023 < error[0] < 0.03 and stated == pytest.approx(error, rel=0.1)
+
+
 def test_a_coarse_spectrum_without_probes_bounds_its_slope():
     checked = default("rosi", "red-ceramic", ["0:45"], [550, 600, 650], probes=False)
     results, error = directly(checked, ideal=True)
