@@ -39,6 +39,7 @@ _OTHER_SHAPES = 1.6  # how much larger the fourth order is for a disc or a long 
 _FOOT_WEIGHT = 3.0  # the neighbours lie about three standard deviations of the rays away
 _DIFFUSE_SR = 2.0  # more than any sample reaches without a lobe
 _LEAST_SLOPE_PER_RAD, _LEAST_CURVATURE_PER_RAD2 = 0.03, 0.1  # as a diffuse body has them
+_LEAST_STEP_RAD = 0.005  # a smaller one shows only noise
 _LEAST_ERROR_RAD = 1e-5  # keeps the slopes along directions in which no angle is uncertain
 
 
@@ -50,7 +51,7 @@ def add_angular_effects(
     neighbours = angular_neighbours(builder.context, builder.points, builder.index, limited)
     effects = _AngularEffects(builder, alignment, results)
     if neighbours.known.any():
-        effects.add_estimates(neighbours)
+        effects.add_estimates(neighbours, limit)
     effects.add_limits(builder.points.requested & ~neighbours.known, limit)
 
 
@@ -69,7 +70,7 @@ class _AngularEffects:
         self._errors = alignment.error_moments_rad2() + _LEAST_ERROR_RAD**2 * np.eye(4)
         self._mean, self._spread = direction_moments(builder.bench, alignment.geometry)
 
-    def add_estimates(self, neighbours: Neighbours) -> None:
+    def add_estimates(self, neighbours: Neighbours, limit: limits.Limits) -> None:
         """Add both effects at the points that have estimates of the derivatives."""
         builder, results, known = self._builder, self._results, neighbours.known
         rows = np.flatnonzero(neighbours.estimated)
@@ -101,9 +102,12 @@ class _AngularEffects:
 
         mean[unresolved], variance = 0, variance.clip(0, 1)
         inverse = np.linalg.inv(scale)[self._angles_row]
-        self._alignment.set_slopes(np.einsum("nij,nj->in", inverse, mean[:, :4]))
-        u_slopes = np.sqrt(variance[:, :4].sum(axis=1))
-        builder.multiply_pointwise("slopes", 1.0, u_slopes, "slopes", known)
+        slopes = np.einsum("nij,nj->ni", inverse, mean[:, :4])
+        self._alignment.set_slopes(slopes.T)
+        of_slopes = variance[:, :4].sum(axis=1)
+        if self._averages:
+            of_slopes = np.maximum(of_slopes, self._of_unmoved_beam(neighbours, slopes, limit))
+        builder.multiply_pointwise("slopes", 1.0, np.sqrt(of_slopes), "slopes", known)
         builder.mark_bounded("slopes", known & ~neighbours.measured)
         if self._averages:
             effect, factor = "aperture-averaging", np.exp(-mean[:, 4].clip(-1, 1))
@@ -128,6 +132,27 @@ class _AngularEffects:
             builder.add_bound(effect, bias / math.sqrt(3), where & np.isfinite(bias))
             large = limits.LARGE_CURVATURE_PER_RAD2 * half_spread_rad2
             builder.mark_gap(effect, where & np.isnan(bias), large)
+
+    def _of_unmoved_beam(
+        self, neighbours: Neighbours, slopes: Floats, limit: limits.Limits
+    ) -> Floats:
+        """Return the least variance that is left by a beam which is the same in all neighbours.
+
+        Along one beam, a lobe's fall and the rise of the Fresnel factor can cancel over tens of
+        degrees, while along the other they add up. So the slope that was not measured counts at
+        least as much as it would on a matte sample without any neighbours.
+        """
+        geometry, angles_deg = self._builder.index.geometry, self._builder.points.angles_deg
+        rows = np.flatnonzero(neighbours.estimated)
+        others = np.where(neighbours.rows[rows] >= 0, neighbours.rows[rows], rows[:, None])
+        offsets = offsets_rad(angles_deg[rows], angles_deg[others]).reshape(len(rows), -1, 2, 2)
+        moved = np.zeros((geometry.max() + 1, 2), dtype=bool)
+        is_step = np.linalg.norm(offsets, axis=-1) > _LEAST_STEP_RAD
+        np.logical_or.at(moved, geometry[rows], is_step.any(axis=1))
+        estimated = np.sum(slopes.reshape(-1, 2, 2) ** 2, axis=-1)
+        lacking = (limit.matte_slope_per_rad()[:, None] ** 2 / 3 - estimated).clip(0)
+        errors_rad2 = np.einsum("nii->ni", self._errors)[self._angles_row, 0::2]
+        return np.asarray(np.sum(lacking * errors_rad2 * ~moved[geometry], axis=1))
 
     def _sizes(self) -> tuple[Floats, Floats]:
         """Return at each point the rms angular error, and half the variance of the rays."""

@@ -37,6 +37,7 @@ class Limits:
         self._points, self._value, self._quantity = points, value, context.quantity
         sample, angles = context.sample, points.angles_deg
         self._cosines = np.maximum(np.abs(np.cos(np.radians(angles[:, 0::2]))), 1e-3)  # (N, 2)
+        self._tangent = np.sqrt(1 / self._cosines.min(axis=1) ** 2 - 1)  # of the larger θ
         finish, colour = (sample.finish, sample.colour) if sample else (None, None)
         upright = half_vector(angles)[:, 2]
         # Facets with Gaussian slopes give most where their rms slope is the half vector's tilt.
@@ -60,12 +61,16 @@ class Limits:
 
     def slope_per_rad(self) -> Floats:
         """The limit on f′/f along any direction of either beam."""
-        tangent = np.sqrt(1 / self._cosines.min(axis=1) ** 2 - 1)
         if self._quantity.follows_beam:
             # As Fresnel's equations allow, except on the way to Brewster's angle.
             near_brewster = (self._points.polarization == "p") & (self._value < 0.2)
-            return np.where(near_brewster, np.nan, 2 * (1 - self._value).clip(0, 1) * tangent)
-        return np.where(self._diffuse, 0.1 + self._surface_share * (2 + tangent), np.nan)
+            of_fresnel = 2 * (1 - self._value).clip(0, 1) * self._tangent
+            return np.where(near_brewster, np.nan, of_fresnel)
+        return np.where(self._diffuse, self.matte_slope_per_rad(), np.nan)
+
+    def matte_slope_per_rad(self) -> Floats:
+        """The limit on f′/f if the sample were matte."""
+        return np.asarray(0.1 + self._surface_share * (2 + self._tangent))
 
     def curvature_per_rad2(self) -> Floats:
         """The limit on f″/f along any direction of either beam."""

@@ -101,6 +101,22 @@ def test_a_lone_point_on_the_red_edge_has_its_slope(bench):
     assert -line.contribution / line.u == pytest.approx(0.035, abs=0.002)
 
 
+@pytest.mark.parametrize(
+    ("bench", "geometries", "probes"),
+    [("leuven", ["24:-65"], True), ("ptb", ["24:-65", "24:-60", "24:-70"], False)],
+)
+def test_a_tile_that_is_flat_against_one_beam_only(bench, geometries, probes):
+    checked = default(bench, "blue-ceramic", geometries, [550], probes=probes)
+    truth = simulated_bench(checked, Simulation()).truth
+    steps = np.array([[1, 0, 0, 0], [0, 0, 1, 0]])
+    low, high = (truth([24, 0, 65, 180] + sign * steps, 550) for sign in (-1, 1))
+    against_i, against_r = np.log(high / low) / np.radians(2)
+    assert against_i > 10 * abs(against_r)
+    budget = directly(checked, ideal=True)[0].budget
+    stated = budget.u_of_effect("slopes")[0] / budget.value[0]
+    assert stated > against_i * checked.bench.angles.u_sample_mrad * 1e-3
+
+
 def test_a_bandwidth_that_is_not_corrected_counts_in_full():
     # By hand, as above: the curvature is 0.66 × 0.182 × 0.522/13² per nm², over β = 0.268. Times
     # (14 nm)²/12 for the triangular band, that is 2.3 %. The lamp's rise across the band adds some.
