@@ -102,11 +102,10 @@ def test_a_lone_point_on_the_red_edge_has_its_slope(bench):
 
 
 @pytest.mark.parametrize(
-    ("bench", "geometries", "probes"),
-    [("leuven", ["24:-65"], True), ("ptb", ["24:-65", "24:-60", "24:-70"], False)],
+    ("bench", "geometries"), [("leuven", ["24:-65"]), ("rosi", ["24:-65", "24:-60", "24:-70"])]
 )
-def test_a_tile_that_is_flat_against_one_beam_only(bench, geometries, probes):
-    checked = default(bench, "blue-ceramic", geometries, [550], probes=probes)
+def test_a_tile_that_is_flat_against_one_beam_only(bench, geometries):
+    checked = default(bench, "blue-ceramic", geometries)
     truth = simulated_bench(checked, Simulation()).truth
     steps = np.array([[1, 0, 0, 0], [0, 0, 1, 0]])
     low, high = (truth([24, 0, 65, 180] + sign * steps, 550) for sign in (-1, 1))
