@@ -15,7 +15,7 @@ import numpy as np
 
 from gonio.model.arrays import Floats, Mask
 
-_POINTS_AT_ONCE = 400  # limits the memory
+_POINTS_AT_ONCE = 100  # limits the memory
 
 
 class Models(NamedTuple):

@@ -80,8 +80,8 @@ def neighbouring_places(context: Context, index: PointIndex) -> Ints:
         """The places nearest to targets (P, ..., D), or −1 for those too close or too far."""
         rows = np.append(np.flatnonzero(among), -1)
         found = rows[cKDTree(coordinates[among]).query(targets, list(range(1, count + 1)))[1]]
-        own = np.expand_dims(coordinates, tuple(range(1, found.ndim)))
-        distance_deg = np.degrees(np.linalg.norm(coordinates[found] - own, axis=-1))
+        # One coordinate at a time, which limits the memory.
+        distance_deg = np.degrees(np.sqrt(sum((x[found].T - x).T ** 2 for x in coordinates.T)))
         usable = (distance_deg >= _NEAREST_DEG) & (reach_deg >= distance_deg.T).T
         return np.where(usable, found, -1)
 

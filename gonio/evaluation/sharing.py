@@ -23,7 +23,7 @@ WAVELENGTH_SCALE_NM = 300.0  # the correlation length of the remainder across wa
 _BODY_REL = 0.5  # β over α/f: the surface is what varies most with the angles
 # Sizes of the remainder relative to X/f, and their weights before any value is known.
 _REMAINDERS_REL, _REMAINDER_PRIOR = np.array([0.02, 0.1, 0.5]), np.array([0.7, 0.27, 0.03])
-_POINTS_AT_ONCE = 5000  # limits the memory
+_POINTS_AT_ONCE = 1000  # limits the memory
 
 
 class Quantities(NamedTuple):
