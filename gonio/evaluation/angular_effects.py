@@ -29,6 +29,7 @@ from gonio.evaluation.neighbours import Neighbours, angular_neighbours
 from gonio.evaluation.preliminary import Preliminary
 from gonio.evaluation.sharing import WAVELENGTH_SCALE_NM, Quantities, share
 from gonio.evaluation.slopes import angular_derivatives
+from gonio.geometry.angles import directions
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.flags import Flag
 
@@ -40,6 +41,7 @@ _FOOT_WEIGHT = 3.0  # the neighbours lie about three standard deviations of the 
 _DIFFUSE_SR = 2.0  # more than any sample reaches without a lobe
 _LEAST_SLOPE_PER_RAD, _LEAST_CURVATURE_PER_RAD2 = 0.03, 0.1  # as a diffuse body has them
 _LEAST_STEP_RAD = 0.005  # a smaller one shows only noise
+_POINTS_AT_ONCE = 1000  # limits the memory
 _LEAST_ERROR_RAD = 1e-5  # keeps the slopes along directions in which no angle is uncertain
 
 
@@ -74,7 +76,9 @@ class _AngularEffects:
         """Add both effects at the points that have estimates of the derivatives."""
         builder, results, known = self._builder, self._results, neighbours.known
         rows = np.flatnonzero(neighbours.estimated)
-        estimate = self._derivatives(rows, neighbours.rows[rows])
+        groups = np.array_split(rows, len(rows) // _POINTS_AT_ONCE + 1)
+        parts = [self._derivatives(each, neighbours.rows[each]) for each in groups]
+        estimate = Estimate._make(map(np.concatenate, zip(*parts, strict=True)))
         # The slopes are scaled by the angular errors, so that their variances simply add up.
         scale = _square_root(self._errors)
         own_scale = scale[self._angles_row[rows]]
@@ -145,10 +149,10 @@ class _AngularEffects:
         geometry, angles_deg = self._builder.index.geometry, self._builder.points.angles_deg
         rows = np.flatnonzero(neighbours.estimated)
         others = np.where(neighbours.rows[rows] >= 0, neighbours.rows[rows], rows[:, None])
-        offsets = offsets_rad(angles_deg[rows], angles_deg[others]).reshape(len(rows), -1, 2, 2)
         moved = np.zeros((geometry.max() + 1, 2), dtype=bool)
-        is_step = np.linalg.norm(offsets, axis=-1) > _LEAST_STEP_RAD
-        np.logical_or.at(moved, geometry[rows], is_step.any(axis=1))
+        for beam, unit in enumerate(directions(angles_deg)):
+            is_step = np.einsum("nx,nmx->nm", unit[rows], unit[others]) < math.cos(_LEAST_STEP_RAD)
+            moved[geometry[rows[is_step.any(axis=1)]], beam] = True
         estimated = np.sum(slopes.reshape(-1, 2, 2) ** 2, axis=-1)
         lacking = (limit.matte_slope_per_rad()[:, None] ** 2 / 3 - estimated).clip(0)
         errors_rad2 = np.einsum("nii->ni", self._errors)[self._angles_row, 0::2]

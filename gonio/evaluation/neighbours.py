@@ -77,20 +77,20 @@ def neighbouring_places(context: Context, index: PointIndex) -> Ints:
     reach_deg = angular_reach_deg(context.quantity, places.angles_deg)
 
     def nearest(among: Mask, targets: Floats, count: int) -> Ints:
-        """The places nearest to targets (P, ..., D), or −1 for those too close or too far."""
+        """The places nearest to targets (P, D), or −1 for those too close or too far."""
         rows = np.append(np.flatnonzero(among), -1)
         found = rows[cKDTree(coordinates[among]).query(targets, list(range(1, count + 1)))[1]]
-        # One coordinate at a time, which limits the memory.
-        distance_deg = np.degrees(np.sqrt(sum((x[found].T - x).T ** 2 for x in coordinates.T)))
-        usable = (distance_deg >= _NEAREST_DEG) & (reach_deg >= distance_deg.T).T
+        offsets = coordinates[found] - coordinates[:, None]
+        distance_deg = np.degrees(np.linalg.norm(offsets, axis=-1))
+        usable = (distance_deg >= _NEAREST_DEG) & (distance_deg <= reach_deg[:, None])
         return np.where(usable, found, -1)
 
     steps = np.zeros((len(places), 4, coordinates.shape[1]))
     along = tangents(places.angles_deg) * np.radians(probe_step_deg(context.bench))
     steps[:, :2, :3], steps[:, 2:, 3:6] = along[:, 0], along[:, 1]
-    targets = coordinates[:, None] + np.concatenate([steps, -steps], axis=1)
     is_probe = places.parent >= 0
-    candidates = nearest(~is_probe, targets, 3)
+    targets = (coordinates + sign * step for sign in (1, -1) for step in steps.swapaxes(0, 1))
+    candidates = np.stack([nearest(~is_probe, each, 3) for each in targets], axis=1)
     first_usable = np.argmax(candidates >= 0, axis=-1)[..., None]
     near = np.take_along_axis(candidates, first_usable, axis=-1)[..., 0]
     if is_probe.any():
