@@ -4,7 +4,7 @@
 
 Each case is a scan with default settings, drawn from all presets and built-in samples. It is
 measured on many simulated benches, each with other hidden errors. The ten cases that came out worst
-are then measured on more. This takes about a quarter of an hour on two cores.
+are then measured on more. This takes about ten minutes on two cores.
 """
 
 import argparse
