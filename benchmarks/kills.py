@@ -14,7 +14,9 @@ from helpers.faulting import u_random
 from helpers.killing import check_finished, kill_until_done, timed_sitting
 from helpers.running import scan_of, write_toml
 
-SCAN = scan_of("ptfe", ["0:45", "30:0"], [450, 550, 650], readings=8, order="as-listed")
+SCAN = scan_of(
+    "ptfe", ["0:45", "30:0"], [450, 550, 650], readings=8, order="as-listed", probes=True
+)
 
 
 def main():
@@ -27,11 +29,12 @@ def main():
         timed_sitting([*run, "--out", folder / "first.h5"])  # pays for the imports
         whole_s, blocks = timed_sitting([*run, "--out", folder / "whole.h5"])
         whole = gonio.open_run(folder / "whole.h5")
+        points = len(gonio.check(SCAN, "rosi").context.points)  # with the probes
         while counts["kills"] < kills:
             out = folder / f"run-{counts['runs']}.h5"
             left = kills - counts["kills"]
             counts += kill_until_done(run, out, counts["runs"], left, blocks // 2, whole_s / 2)
-            counts += Counter(runs=1, unused=check_finished(out, points=6, states=2))
+            counts += Counter(runs=1, unused=check_finished(out, points, states=2))
             resumed = gonio.open_run(out)
             u = (u_random(resumed) ** 2 + u_random(whole) ** 2) ** 0.5
             worst = max(worst, *abs(resumed["brdf"] - whole["brdf"]) / u)
