@@ -96,7 +96,11 @@ class CheckedScan:
         self._own_points, self._own_duration_s = points, sum(self.schedule.durations_s())
         standard = self.context.standard
         standard_nm = standard.table.range_nm if standard else (0.0, np.inf)
-        self._use_probes(choose_probes(scan, self.schedule, self.views, points, paths, standard_nm))
+        self._use_probes(
+            choose_probes(
+                scan, self.schedule, self._own_duration_s, self.views, points, paths, standard_nm
+            )
+        )
 
     def use_stored_probes(self, stored: Points) -> None:
         """Replace the probes by those that an unfinished run of this scan began with.

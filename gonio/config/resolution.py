@@ -6,7 +6,7 @@ import numpy as np
 
 from gonio.config.bench import Bench
 from gonio.config.cell import aperture_radius_mm, footprint_mm
-from gonio.geometry.angles import Floats, viewing_separation_deg
+from gonio.geometry.angles import Floats, directions, half_vector, viewing_separation_deg
 from gonio.model.quantities import Quantity
 
 _PEAK_WITHIN_DEG = 30.0  # of the regular beam, where the sharp features of a BRDF are
@@ -33,9 +33,19 @@ def probe_step_nm(bandwidth_nm: float) -> float:
     return max(5.0, round(0.75 * bandwidth_nm))
 
 
+def least_step_nm(bandwidth_nm: float) -> float:
+    """Return how far away another wavelength must be to tell something of a spectrum's slope."""
+    return 0.7 * probe_step_nm(bandwidth_nm)
+
+
 def spectral_reach_nm(bandwidth_nm: float) -> float:
     """Return the widest step of a scan that gives a spectrum's slope and curvature by itself."""
     return max(12.0, 1.1 * bandwidth_nm)
+
+
+def lobe_coordinates(quantity: Quantity, angles_deg: Floats) -> Floats:
+    """Return the unit vectors on which the measured quantity mostly depends."""
+    return directions(angles_deg)[0] if quantity.follows_beam else half_vector(angles_deg)
 
 
 def angular_reach_deg(quantity: Quantity, angles_deg: Floats) -> Floats:

@@ -9,13 +9,14 @@ import numpy as np
 
 from gonio.config.resolution import (
     angular_reach_deg,
+    least_step_nm,
+    lobe_coordinates,
     probe_step_deg,
-    probe_step_nm,
     spectral_reach_nm,
 )
 from gonio.evaluation.angle_sensitivity import tangents
 from gonio.evaluation.context import Context
-from gonio.geometry.angles import directions, half_vector
+from gonio.geometry.angles import directions
 from gonio.model.arrays import Floats, Ints, Mask
 from gonio.model.points import Points
 
@@ -23,7 +24,6 @@ _NEAREST_DEG = 0.4  # closer points differ only by their noise
 _NEAREST_PROBES = 6
 _MISMATCH_SCALE = 1e3  # scales coordinates that must match, so a mismatch is out of reach
 _PLACE_SPACING_NM = 1e6  # separates the places in a key that sorts by place, then by wavelength
-_NEAREST_IN_STEPS = 0.7  # of a probe's distance in wavelength
 _FARTHEST_NM = 210.0  # a coarse spectrum still limits the slope between its points
 _FARTHEST_FIRST_NM = 105.0
 
@@ -134,8 +134,7 @@ def angular_neighbours(
     rows = index.points_at(near[index.place], index.wavelength[:, None])
     rows[~points.requested] = -1
     # A neighbour with the same half vector says nothing about a lobe.
-    angles = index.places.angles_deg
-    lobe = directions(angles)[0] if context.quantity.follows_beam else half_vector(angles)
+    lobe = lobe_coordinates(context.quantity, index.places.angles_deg)
     differs = np.linalg.norm(lobe[near] - lobe[:, None], axis=-1) > np.radians(_NEAREST_DEG / 2)
     count = np.sum((rows >= 0) & differs[index.place], axis=1)
     most = np.zeros(index.geometry.max() + 1, np.intp)
@@ -170,7 +169,7 @@ def spectral_neighbours(
     keys = index.place * _PLACE_SPACING_NM + points.wavelength_nm
     order = np.argsort(keys, kind="stable")
     sorted_keys, rows = keys[order], []
-    nearest_nm = _NEAREST_IN_STEPS * probe_step_nm(context.bandwidth_nm)
+    nearest_nm = least_step_nm(context.bandwidth_nm)
     for sign in (-1, 1):
         found = np.arange(len(keys))
         for _ in range(2):

@@ -10,12 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gonio.config.resolution import angular_half_width_deg, angular_reach_deg, probe_step_deg
+from gonio.config.resolution import (
+    angular_half_width_deg,
+    angular_reach_deg,
+    lobe_coordinates,
+    probe_step_deg,
+)
 from gonio.geometry.angles import (
     Floats,
     direction,
     directions,
-    half_vector,
     stepped,
     viewing_separation_deg,
 )
@@ -101,16 +105,17 @@ class _Steps:
         """Return for each parent which steps it needs: (N, 2 signs for each of lines 0 and 1)."""
         from scipy.spatial import cKDTree
 
+        quantity = self._motion.measured
         lines = (0,) if self._follows_beam else (0, 1)
         ends = np.stack([self.geometries(line, sign) for line in lines for sign in (1, -1)], 1)
-        own, positions = self._lobe_coordinates(self._angles_deg), self._views.position_mm
+        own, positions = lobe_coordinates(quantity, self._angles_deg), self._views.position_mm
         # Scaled so that a product with an offset gives that offset in steps.
-        rulers = self._lobe_coordinates(ends) - own[:, None]
+        rulers = lobe_coordinates(quantity, ends) - own[:, None]
         rulers /= np.sum(rulers**2, axis=-1, keepdims=True) + 1e-300
         places = _places(self._angles_deg, positions[self._parents])
         reach_deg = np.full(len(own), _SHARED_WITHIN_DEG)
         if len(own) > _MANY_GEOMETRIES:
-            reach_deg = _SHARE_OF_REACH * angular_reach_deg(self._motion.measured, self._angles_deg)
+            reach_deg = _SHARE_OF_REACH * angular_reach_deg(quantity, self._angles_deg)
         reach_rad = np.where(
             self._off_beam_deg(self._angles_deg) < _NEAR_SPECULAR_DEG,
             1.5 * self._step_rad * np.sqrt(2 if self._follows_beam else 1),
@@ -125,14 +130,14 @@ class _Steps:
         placed = list(self._poses)
         known = _places(self._views.angles_deg[placed], positions[placed])
         distance, near = cKDTree(known).query(places, _SHARED_AT_MOST)
-        of_scan = self._lobe_coordinates(self._views.angles_deg[placed])[near % len(placed)]
+        of_scan = lobe_coordinates(quantity, self._views.angles_deg[placed])[near % len(placed)]
         of_scan = np.where((distance <= reach_rad[:, None])[..., None], of_scan, own[:, None])
         wanted = ~supplied(np.arange(len(own)), of_scan)
 
         # Each parent can also use the probes of the parents before it.
         rows, slots = np.nonzero(wanted)
         tree = cKDTree(_places(ends[rows, slots], positions[self._parents[rows]]))
-        of_probes = self._lobe_coordinates(ends[rows, slots])
+        of_probes = lobe_coordinates(quantity, ends[rows, slots])
         for row in np.unique(rows).tolist():
             close = np.array(tree.query_ball_point(places[row], reach_rad[row]), dtype=np.intp)
             close = close[(rows[close] < row) & wanted[rows[close], slots[close]]]
@@ -183,10 +188,6 @@ class _Steps:
 
     def _off_beam_deg(self, angles_deg: Floats) -> Floats:
         return viewing_separation_deg(angles_deg, self._motion.measured.into_beam(angles_deg))
-
-    def _lobe_coordinates(self, angles_deg: Floats) -> Floats:
-        """Return the unit vectors on which the measured quantity mostly depends."""
-        return directions(angles_deg)[0] if self._follows_beam else half_vector(angles_deg)
 
 
 def _places(angles_deg: Floats, position_mm: Floats) -> Floats:

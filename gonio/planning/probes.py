@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gonio.config.lightpaths import LightPath, NoLightPathError, light_path
-from gonio.config.resolution import probe_step_nm, spectral_reach_nm
+from gonio.config.resolution import least_step_nm, probe_step_nm, spectral_reach_nm
 from gonio.config.scan import Scan
 from gonio.geometry.angles import half_vector
 from gonio.model.arrays import Ints
@@ -68,6 +68,7 @@ class _Probe(NamedTuple):
 def choose_probes(
     scan: Scan,
     schedule: Schedule,
+    duration_s: float,
     views: ScanPositions,
     points: Points,
     paths: Sequence[LightPath],
@@ -75,12 +76,13 @@ def choose_probes(
 ) -> ScanProbes | None:
     """Return the probes for a scan's points, or None if it needs or wants none.
 
-    `schedule` is the scan's without probes, and `standard_nm` the range of its certificate.
+    `schedule` and `duration_s` are the scan's without probes, and `standard_nm` is the range of its
+    certificate.
     """
     if not scan.scan.probes or not views.poses:
         return None
     chooser = _Chooser(scan, schedule, views, paths, standard_nm)
-    allowed_s = _SHARE_OF_TIME * sum(schedule.durations_s())
+    allowed_s = _SHARE_OF_TIME * duration_s
     if len(set(scan.scan.wavelengths_nm)) == 1:
         allowed_s = max(allowed_s, _SINGLE_WAVELENGTH_S)
     for density in _DENSITIES:
@@ -150,6 +152,7 @@ class _Chooser:
         self._views: list[ProbeView] = []
         if settings.slopes != "none" and not has_own:
             self._views = probe_views(schedule.planners["sample"], views, self._parents)
+        self._analyzed = self._polarizing()
         self._beside_nm = {
             index: list(self._wavelengths_beside(rank)) for rank, index in enumerate(self._rising)
         }
@@ -174,7 +177,7 @@ class _Chooser:
                 for index, beside_nm in self._beside_nm.items()
                 for wavelength_nm in beside_nm[:sides]
             ]
-        for indices in self._settings_among(self._polarizing(), density.analyzed_wavelengths):
+        for indices in self._settings_among(self._analyzed, density.analyzed_wavelengths):
             found += [_Probe(self._points(view, indices), analyzed=True) for view in self._parents]
         return found
 
@@ -256,7 +259,7 @@ class _Chooser:
         def has(low_nm: float, high_nm: float, sign: int) -> bool:
             return bool(((sign * offsets_nm >= low_nm) & (sign * offsets_nm <= high_nm)).any())
 
-        sides = [sign for sign in (1, -1) if has(0.7 * step_nm, reach_nm, sign)]
+        sides = [sign for sign in (1, -1) if has(least_step_nm(self._bandwidth_nm), reach_nm, sign)]
         if len(sides) == 2 or (sides and has(reach_nm + 1e-6, 2.5 * reach_nm, sides[0])):
             return  # neighbours on both sides, or at the end of a fine spectrum two on one
         needed = 2 - len(sides)
